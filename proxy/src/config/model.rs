@@ -1,0 +1,191 @@
+//! The settings as the proxy uses them: checked, with every default filled in.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use crate::flow::{ListenerId, Side, Transport};
+
+/// A checked configuration.
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub(crate) node: Node,
+    /// `access.listen`, then `core.listen`; indexed by [`ListenerId`].
+    pub(crate) listeners: Vec<Listener>,
+    pub(crate) core: Core,
+    pub(crate) emergency: Emergency,
+    pub(crate) roaming: Vec<Partner>,
+    pub(crate) limits: Limits,
+    pub(crate) timers: Timers,
+}
+
+impl Config {
+    pub(crate) fn listener(&self, id: ListenerId) -> &Listener {
+        &self.listeners[usize::from(id.0)]
+    }
+
+    /// The first listener on `side` that can reach `remote` over `transport`.
+    pub(crate) fn listener_toward(
+        &self,
+        side: Side,
+        transport: Transport,
+        remote: SocketAddr,
+    ) -> Option<ListenerId> {
+        let index = self.listeners.iter().position(|listener| {
+            listener.side == side
+                && listener.transport == transport
+                && listener.address.is_ipv4() == remote.is_ipv4()
+        })?;
+        Some(ListenerId(index as u8))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Node {
+    /// The operator's home domain, in lower case.
+    pub(crate) domain: String,
+    /// Names this network in P-Visited-Network-ID and in IOIs. A token (RFC 3261 25.1).
+    pub(crate) network_id: String,
+    /// Mobile country codes of the home country. When empty, no caller counts as abroad.
+    pub(crate) mcc: Vec<u16>,
+    /// From 1 to 256.
+    pub(crate) workers: usize,
+    pub(crate) backend: Backend,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Backend {
+    Auto,
+    IoUring,
+    Epoll,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Listener {
+    pub(crate) side: Side,
+    pub(crate) transport: Transport,
+    /// A specific address and port, since it is written into Via, Path and Record-Route.
+    pub(crate) address: SocketAddr,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Core {
+    /// Who may send requests to a core listener, besides the registrars and E-CSCFs.
+    pub(crate) trusted: Vec<IpNet>,
+    /// At least one and at most 64; `priority` is the position in the file.
+    pub(crate) registrars: Vec<Peer>,
+    /// Silence from one registrar before the next is tried.
+    pub(crate) failover_after: Duration,
+}
+
+/// A registrar or an E-CSCF.
+#[derive(Clone, Debug)]
+pub(crate) struct Peer {
+    /// As configured, without angle brackets; `lr` may be absent.
+    pub(crate) uri: String,
+    pub(crate) address: SocketAddr,
+    /// The core listener of the peer's transport and address family.
+    pub(crate) listener: ListenerId,
+    /// Lowest first.
+    pub(crate) priority: u32,
+    /// The share among peers of equal priority; at least 1.
+    pub(crate) weight: u32,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Emergency {
+    /// When off, every emergency request gets 380.
+    pub(crate) enabled: bool,
+    /// Whether callers without a registration are served.
+    pub(crate) unregistered: bool,
+    /// Silence from one E-CSCF before the next is tried.
+    pub(crate) failover_after: Duration,
+    /// The same for an E-CSCF that sent 100 and nothing more.
+    pub(crate) progress_timeout: Duration,
+    /// Time between OPTIONS probes, if there are any.
+    pub(crate) probe_interval: Option<Duration>,
+    /// At most 64, and at least one while `enabled`.
+    pub(crate) ecscf: Vec<Peer>,
+    pub(crate) numbers: Vec<Number>,
+    /// When set, a URN loses labels from the right until it is one of these, the service of a
+    /// listed number, or plain `sos` (TS 24.229 5.2.10.3). Otherwise it is forwarded as it came.
+    pub(crate) shorten_to: Option<Vec<String>>,
+    pub(crate) reject: Reject,
+}
+
+/// One entry of an emergency number list.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Number {
+    /// Up to 20 of `0-9`, `*` and `#`, perhaps after a `+`. Leading zeros count.
+    pub(crate) digits: String,
+    /// A service, as everywhere in the configuration: in lower case and without `urn:service:`.
+    pub(crate) service: String,
+}
+
+/// When an emergency request gets 380, and what the 380 says (TS 24.229 5.2.10.4, 5.2.10.5).
+#[derive(Clone, Debug)]
+pub(crate) struct Reject {
+    /// Services that are not served here, each with its sub-services.
+    pub(crate) services: Vec<String>,
+    /// Access types of P-Access-Network-Info that are not served; `3GPP-NR` covers `3GPP-NR-TDD`.
+    pub(crate) access_types: Vec<String>,
+    /// Refuse our own subscribers when they call from abroad within a normal registration.
+    pub(crate) outbound_roamers: bool,
+    /// Refuse calls within a normal registration, asking for an emergency registration.
+    pub(crate) normal_registration: bool,
+    /// The text of `<reason>`, not yet escaped; free of characters that XML forbids.
+    pub(crate) reason: String,
+    /// Whether every 380 has the action `emergency-registration`.
+    pub(crate) action: bool,
+    pub(crate) contact: RejectContact,
+}
+
+/// The Contact of a 380 (TS 24.229 5.2.10.5 III c).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum RejectContact {
+    None,
+    /// Always `urn:service:sos`.
+    Sos,
+    /// The URN of the service that was called.
+    Service,
+}
+
+/// A roaming partner.
+#[derive(Clone, Debug)]
+pub(crate) struct Partner {
+    /// Home domains of its subscribers, in lower case.
+    pub(crate) domains: Vec<String>,
+    /// Mobile country codes of its country.
+    pub(crate) mcc: Vec<u16>,
+    pub(crate) numbers: Vec<Number>,
+}
+
+/// Sizes are for the whole process.
+#[derive(Clone, Debug)]
+pub(crate) struct Limits {
+    pub(crate) registrations: usize,
+    /// Finished transactions that still linger count too.
+    pub(crate) transactions: usize,
+    /// Bytes of messages that transactions keep.
+    pub(crate) transaction_memory: usize,
+    pub(crate) dialogs: usize,
+    /// A call with no request for this long is forgotten.
+    pub(crate) dialog_lifetime: Duration,
+    /// New requests a second from one address and port, if limited.
+    pub(crate) source_rate: Option<u32>,
+    /// TCP connections.
+    pub(crate) connections: usize,
+    /// Silence after which a connection is closed, unless a registration or an emergency call uses it.
+    pub(crate) connection_idle: Duration,
+}
+
+/// RFC 3261 17 and table 4.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Timers {
+    pub(crate) t1: Duration,
+    pub(crate) t2: Duration,
+    pub(crate) t4: Duration,
+    /// How long a call may ring (RFC 3261 16.6 step 11).
+    pub(crate) c: Duration,
+}

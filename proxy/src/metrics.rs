@@ -1,0 +1,117 @@
+//! Per-worker counters. One worker writes each set; any thread may read it.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// Declares [`Reason`] with a label and an explanation for each variant.
+macro_rules! reasons {
+    ($($variant:ident $label:literal $explanation:literal,)*) => {
+        /// Why something was refused or dropped.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(crate) enum Reason {
+            $(#[doc = $explanation] $variant,)*
+        }
+
+        impl Reason {
+            pub(crate) const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub(crate) fn label(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $label,)*
+                }
+            }
+
+            pub(crate) fn explanation(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $explanation,)*
+                }
+            }
+        }
+    };
+}
+
+reasons! {
+    Malformed "malformed" "The message breaks the SIP grammar",
+    TooLarge "too_large" "The message is too long or has too many header fields",
+    UnsupportedVersion "unsupported_version" "The SIP version is not 2.0",
+    UnsupportedScheme "unsupported_scheme" "The Request-URI is not a sip, sips, tel or urn URI",
+    UnsupportedExtension "unsupported_extension" "Proxy-Require names an extension that is not supported",
+    TooManyHops "too_many_hops" "Max-Forwards is 0",
+    Untrusted "untrusted" "The sender is not in core.trusted",
+    NotRegistered "not_registered" "The sender is not registered",
+    EmergencyOnly "emergency_only" "An emergency registration carries emergency requests only",
+    NotInDialog "not_in_dialog" "The sender has no part in that dialog",
+    NoDialog "no_dialog" "The dialog does not exist",
+    NoTransaction "no_transaction" "The transaction does not exist",
+    ForgedToken "forged_token" "The flow token is not ours",
+    FlowFailed "flow_failed" "The registration of that flow has ended",
+    NoBinding "no_binding" "No registered handset has that address",
+    SourceRate "source_rate" "The sender exceeds limits.source_rate",
+    RegistrationsFull "registrations_full" "limits.registrations is reached",
+    TransactionsFull "transactions_full" "limits.transactions or limits.transaction_memory is reached",
+    DialogsFull "dialogs_full" "limits.dialogs is reached",
+    NextHopSilent "next_hop_silent" "The next hop did not answer",
+    NextHopUnavailable "next_hop_unavailable" "The next hop is unreachable or out of service",
+    RegistrarsFailed "registrars_failed" "No registrar answered",
+    UnregisteredEmergency "unregistered_emergency" "An emergency caller is not registered, and emergency.unregistered is off",
+    EmergencyOff "emergency_off" "Emergency service is switched off",
+    ServiceRejected "service_rejected" "That emergency service is not served here",
+    AccessRejected "access_rejected" "Emergency calls are not served over that access type",
+    CircuitSwitched "circuit_switched" "The emergency call offers circuit-switched media",
+    OutboundRoamer "outbound_roamer" "The emergency caller is abroad",
+    EmergencyRegistrationRequired "emergency_registration_required" "The emergency caller needs an emergency registration",
+    EcscfsFailed "ecscfs_failed" "Every E-CSCF failed",
+    EmergencyCallFailed "emergency_call_failed" "An emergency number that the handset did not recognise was refused",
+    HandoverFull "handover_full" "The queue to another worker is full",
+    SendFailed "send_failed" "A message could not be sent",
+    ConnectionsFull "connections_full" "limits.connections or the descriptor limit is reached",
+    ConnectionStalled "connection_stalled" "A TCP peer left a message unfinished or stopped reading",
+    Panicked "panicked" "A fault in Mayday cost one message",
+}
+
+/// A number with a single writer, which therefore needs no locked instruction.
+#[derive(Debug, Default)]
+pub(crate) struct Cell(AtomicU64);
+
+impl Cell {
+    pub(crate) fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    pub(crate) fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    pub(crate) fn increment(&self) {
+        self.set(self.get() + 1);
+    }
+}
+
+/// The counters of one worker, on cache lines of their own.
+#[derive(Debug)]
+#[repr(align(128))]
+pub(crate) struct Counters {
+    refusals: [Cell; Reason::ALL.len()],
+    /// Entries in the worker's transaction table.
+    pub(crate) transactions: Cell,
+    /// Entries in the worker's dialog table.
+    pub(crate) dialogs: Cell,
+    /// Open TCP connections.
+    pub(crate) connections: Cell,
+}
+
+impl Default for Counters {
+    fn default() -> Self {
+        Self {
+            refusals: std::array::from_fn(|_| Cell::default()),
+            transactions: Cell::default(),
+            dialogs: Cell::default(),
+            connections: Cell::default(),
+        }
+    }
+}
+
+impl Counters {
+    pub(crate) fn refusals(&self, reason: Reason) -> &Cell {
+        &self.refusals[reason as usize]
+    }
+}
