@@ -5,3 +5,5 @@ mod engine;
 mod flow;
 mod metrics;
 mod time;
+
+pub use config::{Config, ConfigError};

@@ -1,6 +1,37 @@
 //! The configuration: a checked, immutable snapshot.
 
+mod country;
+mod error;
 mod model;
+mod reader;
+mod schema;
+mod sections;
+mod syntax;
+mod text;
 
+use std::path::Path;
+
+pub use error::ConfigError;
 pub use model::Config;
 pub(crate) use model::*;
+
+impl Config {
+    /// Reads and checks a TOML file in UTF-8 or UTF-16.
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        let name = path.display().to_string();
+        Self::parse(&text::read(path, &name)?, &name)
+    }
+
+    /// Checks the text of a configuration. `name` stands for the file in errors.
+    pub fn parse(text: &str, name: &str) -> Result<Self, ConfigError> {
+        let text = text::normalize(text);
+        let check = || {
+            let document = reader::parse(&text)?;
+            let root = reader::Section::root(&document);
+            // Names come first: a misspelt key is a better clue than the missing one it stands for.
+            schema::check(&root)?;
+            sections::config(&root)
+        };
+        check().map_err(|fault| fault.locate(name, &text))
+    }
+}

@@ -32,11 +32,8 @@ impl Config {
         transport: Transport,
         remote: SocketAddr,
     ) -> Option<ListenerId> {
-        let index = self.listeners.iter().position(|listener| {
-            listener.side == side
-                && listener.transport == transport
-                && listener.address.is_ipv4() == remote.is_ipv4()
-        })?;
+        let reaches = |listener: &Listener| listener.reaches(side, transport, remote);
+        let index = self.listeners.iter().position(reaches)?;
         Some(ListenerId(index as u8))
     }
 }
@@ -67,6 +64,14 @@ pub(crate) struct Listener {
     pub(crate) transport: Transport,
     /// A specific address and port, since it is written into Via, Path and Record-Route.
     pub(crate) address: SocketAddr,
+}
+
+impl Listener {
+    pub(super) fn reaches(&self, side: Side, transport: Transport, remote: SocketAddr) -> bool {
+        self.side == side
+            && self.transport == transport
+            && self.address.is_ipv4() == remote.is_ipv4()
+    }
 }
 
 #[derive(Clone, Debug)]

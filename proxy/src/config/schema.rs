@@ -1,0 +1,143 @@
+//! Which names may stand where, and what a stray one was probably meant to be.
+
+use super::error::{closest, suggestion, unsupported};
+use super::reader::{Result, Section, Value};
+
+/// Every key, by section. Tables of emergency numbers have free keys and are not listed.
+pub(super) const SECTIONS: &[(&str, &[&str])] = &[
+    (
+        "",
+        &[
+            "node",
+            "access",
+            "core",
+            "emergency",
+            "roaming",
+            "limits",
+            "timers",
+        ],
+    ),
+    (
+        "node",
+        &["domain", "network_id", "mcc", "workers", "backend"],
+    ),
+    ("access", &["listen", "security"]),
+    (
+        "core",
+        &["listen", "registrars", "trusted", "failover_after"],
+    ),
+    (
+        "emergency",
+        &[
+            "enabled",
+            "unregistered",
+            "failover_after",
+            "progress_timeout",
+            "probe_interval",
+            "ecscf",
+            "shorten_to",
+            "numbers",
+            "reject",
+        ],
+    ),
+    ("emergency.ecscf", &["uri", "priority", "weight"]),
+    (
+        "emergency.reject",
+        &[
+            "services",
+            "access_types",
+            "outbound_roamers",
+            "normal_registration",
+            "reason",
+            "action",
+            "contact",
+        ],
+    ),
+    ("roaming", &["domains", "mcc", "numbers"]),
+    (
+        "limits",
+        &[
+            "registrations",
+            "transactions",
+            "transaction_memory",
+            "dialogs",
+            "dialog_lifetime",
+            "source_rate",
+            "connections",
+            "connection_idle",
+        ],
+    ),
+    ("timers", &["t1", "t2", "t4", "c"]),
+];
+
+/// Names reserved for features that this release lacks.
+const RESERVED: &[&str] = &[
+    "ipsec",
+    "tls",
+    "pcrf",
+    "admin",
+    "state",
+    "af_xdp",
+    "roaming.interconnect",
+    "roaming.giba",
+];
+
+/// Refuses the first unknown name in `section` or below it.
+pub(super) fn check(section: &Section<'_>) -> Result<()> {
+    let Some(&(_, keys)) = SECTIONS.iter().find(|(path, _)| *path == section.path) else {
+        return check_free_keys(section);
+    };
+    for (key, value) in section.entries() {
+        if !keys.contains(&key) {
+            return Err(value.fault(explain(key, &value, keys)));
+        }
+        for table in value.items().iter().filter_map(|item| item.section().ok()) {
+            check(&table)?;
+        }
+    }
+    Ok(())
+}
+
+/// A line added at the end of a section easily lands in the table of numbers that follows it.
+fn check_free_keys(section: &Section<'_>) -> Result<()> {
+    for (key, value) in section.entries() {
+        if let Some(homes) = homes(key) {
+            return Err(value.fault(format!("in the wrong place; it belongs {homes}")));
+        }
+    }
+    Ok(())
+}
+
+fn explain(key: &str, value: &Value<'_>, siblings: &[&str]) -> String {
+    let is_table = value.items().iter().any(|item| item.inner.is_table());
+    let kind = if is_table { "section" } else { "key" };
+    if RESERVED.contains(&value.path.as_str()) {
+        return format!("{}; remove it", unsupported(&format!("this {kind}")));
+    }
+    let nearby = closest(key, siblings.iter().copied());
+    let anywhere = SECTIONS.iter().flat_map(|(_, keys)| keys.iter().copied());
+    let elsewhere = closest(key, anywhere).and_then(|likely| Some((likely, homes(likely)?)));
+    match (nearby, elsewhere) {
+        (None, Some((likely, homes))) if likely == key => {
+            format!("in the wrong place; it belongs {homes}")
+        }
+        (None, Some((likely, homes))) => {
+            format!("unknown {kind}; did you mean `{likely}`, {homes}?")
+        }
+        _ => format!("unknown {kind}; {}", suggestion(key, siblings)),
+    }
+}
+
+/// Where `key` is known, as in "under [core] or under [emergency]".
+fn homes(key: &str) -> Option<String> {
+    let homes: Vec<_> = SECTIONS
+        .iter()
+        .filter(|(_, keys)| keys.contains(&key))
+        .map(|&(path, _)| match path {
+            "" => "at the top level, as a section of its own".to_owned(),
+            "roaming" | "emergency.ecscf" => format!("under [[{path}]]"),
+            _ => format!("under [{path}]"),
+        })
+        .collect();
+    (!homes.is_empty()).then(|| homes.join(" or "))
+}

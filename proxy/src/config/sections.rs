@@ -1,0 +1,361 @@
+//! Each section of the file: its defaults, its bounds and how it must agree with the others.
+
+use std::time::Duration;
+
+use super::reader::{Result, Section, Value};
+use super::syntax::{self, Bounds};
+use super::{
+    Backend, Config, Core, Emergency, Limits, Listener, Node, Number, Partner, Peer, Reject,
+    RejectContact, Timers, country,
+};
+use crate::flow::{ListenerId, Side, Transport};
+
+const MAX_WORKERS: usize = 256;
+const MAX_LISTENERS: usize = 64;
+const MAX_PEERS: usize = 64;
+/// Leaves room for the emergency share in tables with 31-bit indexes.
+const MAX_TABLE_ENTRIES: usize = 1_000_000_000;
+const FAILOVER: Bounds = ["1ms", "5m"];
+
+pub(super) fn config(root: &Section<'_>) -> Result<Config> {
+    let node = node(&root.section("node")?)?;
+    let (access, core_section) = (root.section("access")?, root.section("core")?);
+    let mut listeners = Vec::new();
+    listen(&access, Side::Access, &mut listeners)?;
+    listen(&core_section, Side::Core, &mut listeners)?;
+    if let Some(security) = access.get("security") {
+        (security.non_empty()?).list(|item| item.choice(&[("ip", ())], &["ipsec", "tls"]))?;
+    }
+    Ok(Config {
+        core: core(&core_section, &listeners)?,
+        emergency: emergency(&root.section("emergency")?, &listeners)?,
+        roaming: roaming(root, &node)?,
+        limits: limits(&root.section("limits")?)?,
+        timers: timers(&root.section("timers")?)?,
+        node,
+        listeners,
+    })
+}
+
+fn node(section: &Section<'_>) -> Result<Node> {
+    let domain = section.require("domain", "\"ims.mnc001.mcc001.3gppnetwork.org\"")?;
+    let domain = domain.text(syntax::domain)?;
+    let backends = [
+        ("auto", Backend::Auto),
+        ("io_uring", Backend::IoUring),
+        ("epoll", Backend::Epoll),
+    ];
+    let cpus =
+        || std::thread::available_parallelism().map_or(1, |cpus| cpus.get().min(MAX_WORKERS));
+    Ok(Node {
+        network_id: section
+            .optional("network_id", |value| value.text(syntax::token))?
+            .unwrap_or_else(|| domain.clone()),
+        mcc: mcc(section, std::slice::from_ref(&domain))?,
+        workers: section
+            .optional("workers", |value| value.integer(1..=MAX_WORKERS))?
+            .unwrap_or_else(cpus),
+        backend: section
+            .optional("backend", |value| value.choice(&backends, &["af_xdp"]))?
+            .unwrap_or(Backend::Auto),
+        domain,
+    })
+}
+
+fn mcc(section: &Section<'_>, domains: &[String]) -> Result<Vec<u16>> {
+    // TOML has no integer 001, so the three digits may stand in quotes.
+    let code = |item: &Value<'_>| match item.inner.as_str().and_then(country::code) {
+        Some(code) => Ok(code),
+        None => item.integer(0..=999),
+    };
+    let listed = section.optional("mcc", |value| value.list(code))?;
+    Ok(listed.unwrap_or_else(|| country::codes_of(domains)))
+}
+
+fn listen(section: &Section<'_>, side: Side, listeners: &mut Vec<Listener>) -> Result<()> {
+    let example = match side {
+        Side::Access => "[\"udp:127.0.0.1:5060\"]",
+        Side::Core => "[\"udp:127.0.0.1:5062\"]",
+    };
+    for item in section.require("listen", example)?.non_empty()?.items() {
+        let (transport, address) = item.text(syntax::listener)?;
+        let listener = Listener {
+            side,
+            transport,
+            address,
+        };
+        if listeners.contains(&listener) {
+            return Err(item.fault(format!("`{}:{address}` is listed twice", name(transport))));
+        }
+        if listeners
+            .iter()
+            .any(|other| other.address == address && other.side != side)
+        {
+            return Err(item.fault(format!(
+                "{address} is in access.listen too; trust follows the listener, so each side needs its own address or port"
+            )));
+        }
+        if listeners.len() == MAX_LISTENERS {
+            return Err(item.fault(format!("more than {MAX_LISTENERS} listeners in all")));
+        }
+        listeners.push(listener);
+    }
+    Ok(())
+}
+
+fn name(transport: Transport) -> &'static str {
+    match transport {
+        Transport::Udp => "udp",
+        Transport::Tcp => "tcp",
+    }
+}
+
+fn core(section: &Section<'_>, listeners: &[Listener]) -> Result<Core> {
+    let listed = section.require("registrars", "[\"sip:127.0.0.1:5070\"]")?;
+    let mut registrars = Vec::new();
+    for (position, uri) in (0..).zip(listed.non_empty()?.items()) {
+        registrars.push(Peer {
+            priority: position,
+            ..peer(&uri, listeners, &registrars)?
+        });
+    }
+    Ok(Core {
+        registrars,
+        trusted: texts(section, "trusted", syntax::network)?.unwrap_or_default(),
+        failover_after: duration(section, "failover_after", FAILOVER)?
+            .unwrap_or(Duration::from_secs(2)),
+    })
+}
+
+/// The next member of `pool`, with priority and weight 1.
+fn peer(value: &Value<'_>, listeners: &[Listener], pool: &[Peer]) -> Result<Peer> {
+    let syntax::PeerUri {
+        uri,
+        transport,
+        address,
+    } = value.text(syntax::peer_uri)?;
+    if listeners.iter().any(|listener| listener.address == address) {
+        return Err(value.fault(format!(
+            "`{uri}` is one of this proxy's own listeners, so requests would loop"
+        )));
+    }
+    let reaches = |listener: &Listener| listener.reaches(Side::Core, transport, address);
+    let Some(index) = listeners.iter().position(reaches) else {
+        let family = if address.is_ipv4() { "IPv4" } else { "IPv6" };
+        return Err(value.fault(format!(
+            "no listener can reach `{uri}`; add a `{}:` entry with an {family} address to core.listen",
+            name(transport)
+        )));
+    };
+    let listener = ListenerId(index as u8);
+    if pool
+        .iter()
+        .any(|other| other.address == address && other.listener == listener)
+    {
+        return Err(value.fault(format!("`{uri}` is listed twice")));
+    }
+    if pool.len() == MAX_PEERS {
+        return Err(value.fault(format!("more than {MAX_PEERS} entries")));
+    }
+    Ok(Peer {
+        uri,
+        address,
+        listener,
+        priority: 1,
+        weight: 1,
+    })
+}
+
+fn emergency(section: &Section<'_>, listeners: &[Listener]) -> Result<Emergency> {
+    let enabled = section.optional("enabled", Value::boolean)?.unwrap_or(true);
+    let ecscf = section
+        .optional("ecscf", |value| ecscf(value, listeners))?
+        .unwrap_or_default();
+    if enabled && ecscf.is_empty() {
+        let problem = "emergency calls have nowhere to go; [emergency] needs a line like \
+            `ecscf = [{ uri = \"sip:127.0.0.1:5080\" }]`, or `enabled = false` to answer them with 380";
+        return Err(section.fault("ecscf", problem.to_owned()));
+    }
+    let failover_after =
+        duration(section, "failover_after", FAILOVER)?.unwrap_or(Duration::from_secs(1));
+    // Every handset treats these two as emergency numbers (TS 22.101 10.1.1).
+    let universal = ["112", "911"].map(|digits| Number {
+        digits: digits.to_owned(),
+        service: "sos".to_owned(),
+    });
+    Ok(Emergency {
+        enabled,
+        unregistered: section
+            .optional("unregistered", Value::boolean)?
+            .unwrap_or(true),
+        failover_after,
+        progress_timeout: duration(section, "progress_timeout", ["1ms", "10m"])?
+            .unwrap_or(Duration::from_secs(4).max(2 * failover_after)),
+        probe_interval: section
+            .optional("probe_interval", probe_interval)?
+            .unwrap_or(Some(Duration::from_secs(2))),
+        ecscf,
+        numbers: section
+            .optional("numbers", numbers)?
+            .unwrap_or(universal.into()),
+        shorten_to: texts(section, "shorten_to", syntax::service)?,
+        reject: reject(&section.section("reject")?)?,
+    })
+}
+
+fn ecscf(value: &Value<'_>, listeners: &[Listener]) -> Result<Vec<Peer>> {
+    let mut pool = Vec::new();
+    for item in value.items() {
+        if item.inner.is_str() {
+            pool.push(peer(&item, listeners, &pool)?);
+            continue;
+        }
+        let entry = item.section()?;
+        let uri = entry.require("uri", "\"sip:127.0.0.1:5080\"")?;
+        let mut peer = peer(&uri, listeners, &pool)?;
+        // The ranges of an SRV record (RFC 2782).
+        if let Some(priority) = entry.get("priority") {
+            peer.priority = priority.integer(0..=65_535)?;
+        }
+        if let Some(weight) = entry.get("weight") {
+            peer.weight = weight.integer(1..=65_535)?;
+        }
+        pool.push(peer);
+    }
+    Ok(pool)
+}
+
+fn probe_interval(value: &Value<'_>) -> Result<Option<Duration>> {
+    value.quantity(|text| {
+        if text.eq_ignore_ascii_case("off") {
+            return Ok(None);
+        }
+        let interval = syntax::duration(text, ["10ms", "1h"]);
+        interval
+            .map(Some)
+            .map_err(|problem| format!("{problem}; \"off\" stops the probes"))
+    })
+}
+
+fn numbers(value: &Value<'_>) -> Result<Vec<Number>> {
+    let number = |(digits, service): (&str, Value<'_>)| {
+        Ok(Number {
+            digits: syntax::emergency_number(digits).map_err(|problem| service.fault(problem))?,
+            service: service.text(syntax::service)?,
+        })
+    };
+    value.section()?.entries().into_iter().map(number).collect()
+}
+
+fn reject(section: &Section<'_>) -> Result<Reject> {
+    let actions = [("none", false), ("emergency-registration", true)];
+    let contacts = [
+        ("none", RejectContact::None),
+        ("sos", RejectContact::Sos),
+        ("service", RejectContact::Service),
+    ];
+    Ok(Reject {
+        services: texts(section, "services", syntax::service)?.unwrap_or_default(),
+        access_types: texts(section, "access_types", syntax::token)?.unwrap_or_default(),
+        outbound_roamers: section
+            .optional("outbound_roamers", Value::boolean)?
+            .unwrap_or(true),
+        normal_registration: section
+            .optional("normal_registration", Value::boolean)?
+            .unwrap_or(false),
+        reason: section
+            .optional("reason", |value| value.text(syntax::xml_text))?
+            .unwrap_or_else(|| "Emergency service is not available over IMS".to_owned()),
+        action: section
+            .optional("action", |value| value.choice(&actions, &[]))?
+            .unwrap_or(false),
+        contact: section
+            .optional("contact", |value| value.choice(&contacts, &[]))?
+            .unwrap_or(RejectContact::None),
+    })
+}
+
+fn roaming(root: &Section<'_>, node: &Node) -> Result<Vec<Partner>> {
+    let mut seen = std::collections::HashSet::new();
+    let mut domain = |item: &Value<'_>| {
+        let domain = item.text(syntax::domain)?;
+        if domain == node.domain {
+            return Err(item.fault(format!(
+                "`{domain}` is node.domain; home numbers go under [emergency.numbers]"
+            )));
+        }
+        if !seen.insert(domain.clone()) {
+            return Err(item.fault(format!("`{domain}` is listed twice")));
+        }
+        Ok(domain)
+    };
+    let partner = |item: &Value<'_>| {
+        let section = item.section()?;
+        let domains = section.require("domains", "[\"ims.mnc015.mcc234.3gppnetwork.org\"]")?;
+        let domains = domains.non_empty()?.list(&mut domain)?;
+        Ok(Partner {
+            mcc: mcc(&section, &domains)?,
+            numbers: section.optional("numbers", numbers)?.unwrap_or_default(),
+            domains,
+        })
+    };
+    Ok(root
+        .optional("roaming", |value| value.list(partner))?
+        .unwrap_or_default())
+}
+
+fn limits(section: &Section<'_>) -> Result<Limits> {
+    let entries = |key| section.optional(key, |value| value.integer(1..=MAX_TABLE_ENTRIES));
+    let memory = |value: &Value<'_>| value.quantity(|text| syntax::size(text, ["1KiB", "16TiB"]));
+    let source_rate = section.optional("source_rate", |value| value.integer(0..=10_000_000))?;
+    Ok(Limits {
+        registrations: entries("registrations")?.unwrap_or(2_000_000),
+        transactions: entries("transactions")?.unwrap_or(8_000_000),
+        transaction_memory: section
+            .optional("transaction_memory", memory)?
+            .unwrap_or(4 << 30),
+        dialogs: entries("dialogs")?.unwrap_or(2_000_000),
+        dialog_lifetime: duration(section, "dialog_lifetime", ["100ms", "7d"])?
+            .unwrap_or(Duration::from_hours(12)),
+        source_rate: Some(source_rate.unwrap_or(1000)).filter(|&rate| rate != 0),
+        connections: entries("connections")?.unwrap_or(1_000_000),
+        connection_idle: duration(section, "connection_idle", ["100ms", "7d"])?
+            .unwrap_or(Duration::from_mins(3)),
+    })
+}
+
+fn timers(section: &Section<'_>) -> Result<Timers> {
+    let timers = Timers {
+        t1: duration(section, "t1", ["1ms", "10s"])?.unwrap_or(Duration::from_millis(500)),
+        t2: duration(section, "t2", ["1ms", "1m"])?.unwrap_or(Duration::from_secs(4)),
+        t4: duration(section, "t4", ["1ms", "1m"])?.unwrap_or(Duration::from_secs(5)),
+        c: duration(section, "c", ["100ms", "1h"])?.unwrap_or(Duration::from_secs(185)),
+    };
+    let Timers { t1, t2, .. } = timers;
+    if t2 < t1 {
+        let key = if section.get("t2").is_some() {
+            "t2"
+        } else {
+            "t1"
+        };
+        let problem = format!(
+            "t1 ({t1:?}) is above t2 ({t2:?}), the longest interval between retransmissions"
+        );
+        return Err(section.fault(key, problem));
+    }
+    Ok(timers)
+}
+
+fn duration(section: &Section<'_>, key: &str, bounds: Bounds) -> Result<Option<Duration>> {
+    section.optional(key, |value| {
+        value.quantity(|text| syntax::duration(text, bounds))
+    })
+}
+
+fn texts<T>(
+    section: &Section<'_>,
+    key: &str,
+    parse: fn(&str) -> std::result::Result<T, String>,
+) -> Result<Option<Vec<T>>> {
+    section.optional(key, |value| value.list(|item| item.text(parse)))
+}

@@ -1,0 +1,304 @@
+//! The small languages inside strings. An error says what is wrong and shows a good form.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::error::{suggestion, unsupported};
+use crate::flow::Transport;
+
+type Result<T> = std::result::Result<T, String>;
+
+const SIP_PORT: u16 = 5060;
+/// Of any text that is copied into messages.
+const MAX_TEXT_BYTES: usize = 253;
+
+/// In milliseconds.
+const TIME_UNITS: &[(&str, u64)] = &[
+    ("ms", 1),
+    ("s", 1000),
+    ("m", 60_000),
+    ("min", 60_000),
+    ("h", 3_600_000),
+    ("d", 86_400_000),
+];
+const SIZE_UNITS: &[(&str, u64)] = &[
+    ("B", 1),
+    ("kB", 1000),
+    ("MB", 1_000_000),
+    ("GB", 1_000_000_000),
+    ("KiB", 1 << 10),
+    ("MiB", 1 << 20),
+    ("GiB", 1 << 30),
+    ("TiB", 1 << 40),
+];
+
+/// The least and the greatest value, written as in the file.
+pub(super) type Bounds = [&'static str; 2];
+
+pub(super) fn duration(text: &str, bounds: Bounds) -> Result<Duration> {
+    bounded(text, TIME_UNITS, bounds).map(Duration::from_millis)
+}
+
+pub(super) fn size(text: &str, bounds: Bounds) -> Result<usize> {
+    bounded(text, SIZE_UNITS, bounds).map(|bytes| usize::try_from(bytes).unwrap_or(usize::MAX))
+}
+
+fn bounded(text: &str, units: &[(&str, u64)], [least, greatest]: Bounds) -> Result<u64> {
+    let amount = quantity(text, units)?;
+    if !(quantity(least, units)?..=quantity(greatest, units)?).contains(&amount) {
+        return Err(format!("`{text}` is not between {least} and {greatest}"));
+    }
+    Ok(amount.round() as u64)
+}
+
+fn quantity(text: &str, units: &[(&str, u64)]) -> Result<f64> {
+    let number = text.trim_end_matches(char::is_alphabetic);
+    let unit = &text[number.len()..];
+    let names: Vec<_> = units.iter().map(|&(name, _)| name).collect();
+    let all = names.join(", ");
+    let Ok(amount) = number.trim_end().parse::<f64>() else {
+        return Err(format!(
+            "`{text}` is not a number followed by a unit ({all})"
+        ));
+    };
+    match units
+        .iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case(unit))
+    {
+        Some(&(_, scale)) => Ok(amount * scale as f64),
+        None if unit.is_empty() => Err(format!(
+            "`{text}` has no unit; add one of {all}, in quotes: \"{text}{}\"",
+            names[1]
+        )),
+        None => Err(format!(
+            "unknown unit `{unit}`; {}",
+            suggestion(unit, &names)
+        )),
+    }
+}
+
+/// `udp:192.0.2.1:5060` or `tcp:[2001:db8::1]:5060`.
+pub(super) fn listener(text: &str) -> Result<(Transport, SocketAddr)> {
+    let is_word = |name: &str| !name.is_empty() && name.chars().all(|c| c.is_ascii_alphabetic());
+    let form = || {
+        format!(
+            "`{text}` is not TRANSPORT:IP:PORT, like \"udp:127.0.0.1:5060\" or \"tcp:[::1]:5060\""
+        )
+    };
+    let (name, rest) = (text.split_once(':').filter(|(name, _)| is_word(name))).ok_or_else(form)?;
+    Ok((transport(name)?, endpoint(rest, None)?))
+}
+
+/// A registrar or an E-CSCF.
+pub(super) struct PeerUri {
+    pub(super) uri: String,
+    pub(super) transport: Transport,
+    pub(super) address: SocketAddr,
+}
+
+/// `sip:[USER@]IP[:PORT][;PARAMETER]...`, perhaps in angle brackets.
+pub(super) fn peer_uri(text: &str) -> Result<PeerUri> {
+    let bare = text.strip_prefix('<').and_then(|uri| uri.strip_suffix('>'));
+    let uri = bare.unwrap_or(text);
+    let rest = match uri.split_once(':') {
+        Some((scheme, rest)) if scheme.eq_ignore_ascii_case("sip") => rest,
+        Some((scheme, _)) if scheme.eq_ignore_ascii_case("sips") => {
+            return Err(unsupported("`sips:` (TLS)"));
+        }
+        _ => {
+            return Err(format!(
+                "`{text}` is not a SIP URI like \"sip:127.0.0.1:5060\""
+            ));
+        }
+    };
+    // The URI is copied into Route, where nothing may end the header or the brackets early.
+    made_of(uri, "a peer's URI", |c| {
+        c.is_ascii_alphanumeric() || "-_.!~*'()%&=+$/:@;[]".contains(c)
+    })?;
+    let mut parts = rest
+        .split_once('@')
+        .map_or(rest, |(_, host)| host)
+        .split(';');
+    let address = endpoint(parts.next().unwrap_or_default(), Some(SIP_PORT))?;
+    let mut over = Transport::Udp;
+    for parameter in parts {
+        let (name, value) = parameter.split_once('=').unwrap_or((parameter, ""));
+        match name.to_ascii_lowercase().as_str() {
+            "transport" => over = transport(value)?,
+            "maddr" => return Err(unsupported("`maddr`")),
+            "" => return Err(format!("`{text}` has a `;` with no parameter after it")),
+            // Other parameters are the peer's business, but this slip would silently mean UDP.
+            other if strsim::osa_distance(other, "transport") <= 2 => {
+                return Err(format!(
+                    "unknown parameter `{name}`; did you mean `transport`?"
+                ));
+            }
+            _ => {}
+        }
+    }
+    Ok(PeerUri {
+        uri: uri.to_owned(),
+        transport: over,
+        address,
+    })
+}
+
+fn transport(name: &str) -> Result<Transport> {
+    match name.to_ascii_lowercase().as_str() {
+        "udp" => Ok(Transport::Udp),
+        "tcp" => Ok(Transport::Tcp),
+        "tls" | "sctp" | "ws" | "wss" => Err(unsupported(&format!("transport `{name}`"))),
+        _ => Err(format!(
+            "unknown transport `{name}`; {}",
+            suggestion(name, &["udp", "tcp"])
+        )),
+    }
+}
+
+/// The address and port of one host.
+fn endpoint(text: &str, default_port: Option<u16>) -> Result<SocketAddr> {
+    let (host, port) = match text.rsplit_once(':') {
+        Some((host, port)) if !text.ends_with(']') => (host, Some(port)),
+        _ => (text, None),
+    };
+    let ip = match host.strip_prefix('[').and_then(|ip| ip.strip_suffix(']')) {
+        Some(ip) => ip.parse().map(IpAddr::V6),
+        None if host.contains(':') => {
+            return Err(format!(
+                "`{text}` is not IP:PORT; IPv6 goes in brackets, like [::1]:5060"
+            ));
+        }
+        None => host.parse().map(IpAddr::V4),
+    };
+    let ip = ip.map_err(|_| {
+        if host.starts_with(char::is_alphabetic) {
+            format!(
+                "`{host}` is a host name; names are not supported yet, so give a numeric IP address"
+            )
+        } else {
+            format!("`{host}` is not an IP address")
+        }
+    })?;
+    if ip.to_canonical() != ip {
+        return Err(format!(
+            "`{host}` is IPv4 mapped into IPv6; write {}",
+            ip.to_canonical()
+        ));
+    }
+    if ip.is_unspecified() {
+        return Err(format!(
+            "`{host}` is a wildcard; give one specific address, as it is written into SIP headers"
+        ));
+    }
+    if ip.is_multicast() || matches!(ip, IpAddr::V4(ip) if ip.is_broadcast()) {
+        return Err(format!(
+            "`{host}` is a multicast or broadcast address; give the address of one host"
+        ));
+    }
+    let port = match port {
+        Some(port) => (port.parse().ok())
+            .filter(|&number| number != 0 && !port.starts_with('+'))
+            .ok_or_else(|| format!("port `{port}` is not from 1 to 65535"))?,
+        None => default_port
+            .ok_or_else(|| format!("`{text}` has no port; add one, like {text}:{SIP_PORT}"))?,
+    };
+    Ok(SocketAddr::new(ip, port))
+}
+
+/// A CIDR block, or one address.
+pub(super) fn network(text: &str) -> Result<IpNet> {
+    let (address, _) = text.split_once('/').unwrap_or((text, ""));
+    let form =
+        || format!("`{text}` is neither an IP address nor a CIDR block like \"127.0.0.0/24\"");
+    // Stricter than `IpNet`, which takes leading zeros that other tools read as octal.
+    let ip: IpAddr = address.parse().map_err(|_| form())?;
+    if ip.to_canonical() != ip {
+        return Err(format!(
+            "`{text}` is IPv4 mapped into IPv6 and would match nothing; write it as IPv4"
+        ));
+    }
+    if address == text {
+        return Ok(ip.into());
+    }
+    text.parse()
+        .map(|block: IpNet| block.trunc())
+        .map_err(|_| form())
+}
+
+pub(super) fn domain(text: &str) -> Result<String> {
+    let name = text.strip_suffix('.').unwrap_or(text);
+    labels(name, "a domain name")
+}
+
+/// `sos.police` or `urn:service:sos.police`, in any case (RFC 5031 4.2).
+pub(super) fn service(text: &str) -> Result<String> {
+    let lower = text.to_ascii_lowercase();
+    let name = lower.strip_prefix("urn:service:").unwrap_or(&lower);
+    let (first, rest) = name.split_at(name.find('.').unwrap_or(name.len()));
+    if first == "sos" {
+        return labels(name, "a service");
+    }
+    let likely = match first {
+        _ if first.is_empty() || strsim::osa_distance(first, "sos") <= 1 => format!("sos{rest}"),
+        _ if labels(name, "a service").is_ok() => format!("sos.{name}"),
+        _ => "sos".to_owned(),
+    };
+    Err(format!(
+        "`{text}` is not an emergency service, which starts with `sos`; did you mean `{likely}`?"
+    ))
+}
+
+fn labels(text: &str, what: &str) -> Result<String> {
+    made_of(text, what, |c| {
+        c.is_ascii_alphanumeric() || "-.".contains(c)
+    })?;
+    let is_bad = |label: &str| label.is_empty() || label.starts_with('-') || label.ends_with('-');
+    if text.split('.').any(is_bad) {
+        return Err(format!(
+            "`{text}` is not {what}: each part between dots starts and ends with a letter or digit"
+        ));
+    }
+    Ok(text.to_ascii_lowercase())
+}
+
+pub(super) fn emergency_number(text: &str) -> Result<String> {
+    let digits = text.strip_prefix('+').unwrap_or(text);
+    let is_key = |byte: u8| byte.is_ascii_digit() || b"*#".contains(&byte);
+    if !(1..=20).contains(&digits.len()) || !digits.bytes().all(is_key) {
+        return Err(format!(
+            "`{text}` is not an emergency number: up to 20 of 0-9, * and #, perhaps after a +, with no separators"
+        ));
+    }
+    Ok(text.to_owned())
+}
+
+/// RFC 3261 25.1.
+pub(super) fn token(text: &str) -> Result<String> {
+    made_of(text, "a SIP token", |c| {
+        c.is_ascii_alphanumeric() || "-.!%*_+`'~".contains(c)
+    })?;
+    Ok(text.to_owned())
+}
+
+/// One line of characters that XML 1.0 2.2 allows.
+pub(super) fn xml_text(text: &str) -> Result<String> {
+    made_of(text, "the reason", |c| {
+        !c.is_control() && !matches!(c, '\u{fffe}' | '\u{ffff}')
+    })?;
+    Ok(text.to_owned())
+}
+
+fn made_of(text: &str, what: &str, allowed: impl Fn(char) -> bool) -> Result<()> {
+    if !(1..=MAX_TEXT_BYTES).contains(&text.len()) {
+        return Err(format!(
+            "{what} takes 1 to {MAX_TEXT_BYTES} bytes, not {}",
+            text.len()
+        ));
+    }
+    match text.chars().find(|&c| !allowed(c)) {
+        Some(c) => Err(format!("`{text}` has `{c}`, which {what} cannot hold")),
+        None => Ok(()),
+    }
+}
