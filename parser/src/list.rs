@@ -1,0 +1,162 @@
+//! Comma-separated values and semicolon-separated parameters (RFC 3261 7.3.1).
+
+use memchr::{memchr, memchr2, memchr3};
+
+use crate::scan::quoted_len;
+
+/// The values of a comma-separated list, trimmed. A comma in quotes or angle brackets is text,
+/// and empty values are left out.
+#[derive(Clone, Debug)]
+pub struct List<'a> {
+    rest: &'a [u8],
+}
+
+impl<'a> List<'a> {
+    /// The list in a header field's value.
+    #[inline]
+    pub fn new(value: &'a [u8]) -> Self {
+        Self { rest: value }
+    }
+
+    /// The values not yet returned, as written.
+    #[inline]
+    pub fn rest(&self) -> &'a [u8] {
+        let mut rest = self.rest.trim_ascii();
+        while let [b',', more @ ..] = rest {
+            rest = more.trim_ascii_start();
+        }
+        rest
+    }
+
+    fn next_comma(&self) -> Option<usize> {
+        memchr(b',', self.rest)?;
+        let mut at = 0;
+        loop {
+            at += memchr3(b',', b'"', b'<', &self.rest[at..])?;
+            at += match self.rest[at] {
+                b',' => return Some(at),
+                b'"' => quoted_len(&self.rest[at..])?,
+                _ => memchr(b'>', &self.rest[at..])?,
+            };
+        }
+    }
+}
+
+impl<'a> Iterator for List<'a> {
+    type Item = &'a [u8];
+
+    #[inline]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        self.rest = self.rest();
+        if self.rest.is_empty() {
+            return None;
+        }
+        let (value, rest) = self
+            .rest
+            .split_at(self.next_comma().unwrap_or(self.rest.len()));
+        self.rest = rest;
+        Some(value.trim_ascii_end())
+    }
+}
+
+/// A run of parameters, each after a semicolon.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Params<'a> {
+    rest: &'a [u8],
+}
+
+/// One parameter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Param<'a> {
+    /// The name, which may be empty in a faulty message.
+    pub name: &'a [u8],
+    /// The value as written, quotes included; empty when there is none.
+    pub value: &'a [u8],
+    /// The whole parameter, with the semicolon before it if it has one.
+    pub raw: &'a [u8],
+}
+
+impl<'a> Param<'a> {
+    /// Splits `name=value`. It also fits the comma-separated parameters of a challenge.
+    #[inline]
+    pub fn new(raw: &'a [u8]) -> Self {
+        let text = raw.strip_prefix(b";").unwrap_or(raw);
+        let (name, value) = match text.iter().position(|&byte| byte == b'=') {
+            Some(equals) => (&text[..equals], &text[equals + 1..]),
+            None => text.split_at(text.len()),
+        };
+        Self {
+            name: name.trim_ascii(),
+            value: value.trim_ascii(),
+            raw,
+        }
+    }
+
+    /// Whether it is called `name`, in any case.
+    #[inline]
+    pub fn is(&self, name: &str) -> bool {
+        self.name.eq_ignore_ascii_case(name.as_bytes())
+    }
+
+    /// The value without its quotes. Backslash escapes remain.
+    pub fn unquoted(&self) -> &'a [u8] {
+        match self.value {
+            [b'"', inner @ .., b'"'] => inner,
+            value => value,
+        }
+    }
+}
+
+impl<'a> Params<'a> {
+    /// The parameters in `text`, which is empty or starts with a semicolon.
+    #[inline]
+    pub fn new(text: &'a [u8]) -> Self {
+        Self { rest: text }
+    }
+
+    /// Splits a value such as `active;expires=60` into its trimmed head and its parameters.
+    #[inline]
+    pub fn split(value: &'a [u8]) -> (&'a [u8], Self) {
+        let (head, rest) = value.split_at(memchr(b';', value).unwrap_or(value.len()));
+        (head.trim_ascii(), Self { rest })
+    }
+
+    /// The first parameter called `name`, in any case.
+    #[inline]
+    pub fn get(&self, name: &str) -> Option<Param<'a>> {
+        self.clone().find(|param| param.is(name))
+    }
+
+    /// The parameters not yet returned, as written.
+    pub fn as_bytes(&self) -> &'a [u8] {
+        self.rest
+    }
+
+    #[inline]
+    fn next_semicolon(&self) -> Option<usize> {
+        let mut at = 1;
+        loop {
+            at += memchr2(b';', b'"', &self.rest[at..])?;
+            if self.rest[at] == b';' {
+                return Some(at);
+            }
+            at += quoted_len(&self.rest[at..])?;
+        }
+    }
+}
+
+impl<'a> Iterator for Params<'a> {
+    type Item = Param<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Param<'a>> {
+        if self.rest.is_empty() {
+            return None;
+        }
+        let (raw, rest) = self
+            .rest
+            .split_at(self.next_semicolon().unwrap_or(self.rest.len()));
+        self.rest = rest;
+        Some(Param::new(raw))
+    }
+}
