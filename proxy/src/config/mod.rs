@@ -7,6 +7,8 @@ mod reader;
 mod schema;
 mod sections;
 mod syntax;
+#[cfg(test)]
+mod tests;
 mod text;
 
 use std::path::Path;

@@ -101,8 +101,8 @@ pub(super) fn check(section: &Section<'_>) -> Result<()> {
 /// A line added at the end of a section easily lands in the table of numbers that follows it.
 fn check_free_keys(section: &Section<'_>) -> Result<()> {
     for (key, value) in section.entries() {
-        if let Some(homes) = homes(key) {
-            return Err(value.fault(format!("in the wrong place; it belongs {homes}")));
+        if let Some(problem) = misplaced(key) {
+            return Err(value.fault(problem));
         }
     }
     Ok(())
@@ -114,18 +114,21 @@ fn explain(key: &str, value: &Value<'_>, siblings: &[&str]) -> String {
     if RESERVED.contains(&value.path.as_str()) {
         return format!("{}; remove it", unsupported(&format!("this {kind}")));
     }
-    let nearby = closest(key, siblings.iter().copied());
+    if let Some(problem) = misplaced(key) {
+        return problem;
+    }
     let anywhere = SECTIONS.iter().flat_map(|(_, keys)| keys.iter().copied());
     let elsewhere = closest(key, anywhere).and_then(|likely| Some((likely, homes(likely)?)));
-    match (nearby, elsewhere) {
-        (None, Some((likely, homes))) if likely == key => {
-            format!("in the wrong place; it belongs {homes}")
-        }
+    match (closest(key, siblings.iter().copied()), elsewhere) {
         (None, Some((likely, homes))) => {
             format!("unknown {kind}; did you mean `{likely}`, {homes}?")
         }
         _ => format!("unknown {kind}; {}", suggestion(key, siblings)),
     }
+}
+
+fn misplaced(key: &str) -> Option<String> {
+    homes(key).map(|homes| format!("in the wrong place; it belongs {homes}"))
 }
 
 /// Where `key` is known, as in "under [core] or under [emergency]".

@@ -240,11 +240,12 @@ pub(super) fn service(text: &str) -> Result<String> {
     if first == "sos" {
         return labels(name, "a service");
     }
-    let likely = match first {
-        _ if first.is_empty() || strsim::osa_distance(first, "sos") <= 1 => format!("sos{rest}"),
-        _ if labels(name, "a service").is_ok() => format!("sos.{name}"),
-        _ => "sos".to_owned(),
+    let likely = match name.strip_prefix("sos") {
+        Some(tail) => format!("sos.{}", tail.trim_start_matches(['-', '_', ':', ' '])),
+        None if strsim::osa_distance(first, "sos") <= 1 => format!("sos{rest}"),
+        None => format!("sos.{name}"),
     };
+    let likely = labels(&likely, "a service").unwrap_or_else(|_| "sos".to_owned());
     Err(format!(
         "`{text}` is not an emergency service, which starts with `sos`; did you mean `{likely}`?"
     ))
