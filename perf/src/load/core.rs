@@ -1,0 +1,62 @@
+//! The S-CSCF and the E-CSCFs, each also the far end of its calls. They keep no state.
+
+use std::net::SocketAddrV4;
+
+use mayday_sip::{Message, Method, StartLine};
+
+use super::check::{Fault, Verdict, require};
+use super::lab::{Lab, attempt_of};
+use super::ledger::Step;
+use super::templates;
+use crate::socket::{Datagram, Outbox};
+
+/// Handles a message that arrived at the core's address `local`.
+pub(super) fn handle(
+    lab: &mut Lab,
+    local: SocketAddrV4,
+    datagram: Datagram,
+    message: &Message,
+    outbox: &mut Outbox,
+) -> Verdict {
+    let proxy = lab.target.core;
+    require(datagram.source == proxy, Fault::Misdelivered)?;
+    let StartLine::Request { method, token, uri } = message.start_line() else {
+        return Err(Fault::Unexpected);
+    };
+    // The proxy's own requests: health probes, and its subscription to the reg event.
+    if let Method::Options | Method::Subscribe = method {
+        let status = if method == Method::Options {
+            "200 OK"
+        } else {
+            "489 Bad Event"
+        };
+        outbox.push(proxy, |out| templates::response(out, status, message));
+        return Ok(());
+    }
+    let attempt = attempt_of(message)?;
+    let mut checker = lab.checker(attempt, message);
+    let step = match method {
+        Method::Register => {
+            checker.register(uri, local)?;
+            outbox.push(proxy, |out| {
+                templates::registered(out, message, attempt.handset, local)
+            });
+            Step::Request
+        }
+        Method::Invite => {
+            checker.invite(uri, local)?;
+            outbox.push(proxy, |out| templates::ringing(out, message, local));
+            outbox.push(proxy, |out| templates::answer(out, message, attempt, local));
+            Step::Request
+        }
+        Method::Ack => checker.in_dialog(token, uri, local).map(|()| Step::Ack)?,
+        Method::Bye => {
+            checker.in_dialog(token, uri, local)?;
+            outbox.push(proxy, |out| templates::response(out, "200 OK", message));
+            Step::Bye
+        }
+        _ => return Err(Fault::Unexpected),
+    };
+    lab.ledger.record(attempt, step);
+    Ok(())
+}

@@ -1,0 +1,95 @@
+//! The handsets: user agents that register, call, and hang up as soon as the call is answered.
+
+use std::time::Instant;
+
+use mayday_sip::{CSeq, HeaderName, Message, Method, StartLine};
+
+use super::check::{Fault, Verdict, require};
+use super::lab::{Lab, attempt_of};
+use super::ledger::{Kind, Step};
+use super::templates::{self, Requests};
+use crate::socket::{Datagram, Outbox};
+
+/// Sends the first request of a new attempt.
+pub(super) fn start(lab: &mut Lab, kind: Kind, handset: u32, now: Instant, outbox: &mut Outbox) {
+    let address = lab.handset(handset);
+    let requests = Requests {
+        attempt: lab.ledger.open(kind, handset, now),
+        address,
+    };
+    outbox.push_from(*address.ip(), lab.target.access, |out| match kind {
+        Kind::Registration => requests.register(out),
+        _ => requests.invite(out, lab.target.access, lab.block.scscf()),
+    });
+}
+
+pub(super) fn handle(
+    lab: &mut Lab,
+    datagram: Datagram,
+    message: &Message,
+    outbox: &mut Outbox,
+) -> Verdict {
+    // Everything goes back here. It is also the first hop of any route set that passes the checks.
+    let proxy = lab.target.access;
+    require(datagram.source == proxy, Fault::Misdelivered)?;
+    let status = match message.start_line() {
+        StartLine::Response { status, .. } => status,
+        StartLine::Request {
+            method: Method::Options,
+            ..
+        } => {
+            let answer = |out: &mut _| templates::response(out, "200 OK", message);
+            outbox.push_from(datagram.destination, proxy, answer);
+            return Ok(());
+        }
+        StartLine::Request { .. } => return Err(Fault::Unexpected),
+    };
+    let attempt = attempt_of(message)?;
+    let requests = Requests {
+        attempt,
+        address: lab.handset(attempt.handset),
+    };
+    let source = *requests.address.ip();
+    require(datagram.destination == source, Fault::Misdelivered)?;
+    let cseq = message
+        .value(HeaderName::CSeq)
+        .and_then(|value| CSeq::parse(value).ok());
+    let cseq = cseq.ok_or(Fault::Header(HeaderName::CSeq))?;
+    let mut checker = lab.checker(attempt, message);
+    checker.response(cseq.token)?;
+
+    let step = match (cseq.method, status) {
+        (Method::Register, 200) => checker.registered().map(|()| Step::Answer)?,
+        (Method::Invite, 100) => Step::Trying,
+        (Method::Invite, 180) => Step::Ringing,
+        (Method::Invite, 200) => {
+            let target = checker.answer()?;
+            outbox.push_from(source, proxy, |out| {
+                requests.in_dialog(out, "1 ACK", target, message)
+            });
+            if lab.ledger.record(attempt, Step::Answer) {
+                outbox.push_from(source, proxy, |out| {
+                    requests.in_dialog(out, "2 BYE", target, message)
+                });
+            }
+            return Ok(());
+        }
+        (Method::Bye, 200) => Step::ByeAnswer,
+        (Method::Invite, 300..) => {
+            let (to, scscf) = (
+                message.value(HeaderName::To).unwrap_or_default(),
+                lab.block.scscf(),
+            );
+            outbox.push_from(source, proxy, |out| {
+                requests.ack_failure(out, to, proxy, scscf)
+            });
+            return Err(Fault::Refused);
+        }
+        (_, 300..) => return Err(Fault::Refused),
+        // A proxy may send this for a slow request of any method (RFC 4320 4.1).
+        (_, 100) => return Ok(()),
+        _ => return Err(Fault::Unexpected),
+    };
+    lab.ledger.record(attempt, step);
+    Ok(())
+}

@@ -1,0 +1,195 @@
+//! The load: handsets on one side of a proxy and the core on the other, all on one thread.
+//!
+//! [`Generator`] owns the sockets and decides when an attempt starts. The modules below it only
+//! turn messages into messages.
+
+mod check;
+mod core;
+mod handsets;
+mod lab;
+mod ledger;
+mod templates;
+mod text;
+
+use std::net::SocketAddrV4;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Error, Result, anyhow, bail};
+use mayday_sip::Message;
+
+use self::check::{Fault, Verdict};
+use self::lab::Lab;
+pub(crate) use self::ledger::{Counts, Kind};
+use crate::block::Block;
+use crate::socket::{self, Datagram, Inbox, Outbox, Socket};
+
+/// The generator polls for this long before it sleeps. Waking it would be work for the proxy's
+/// CPU that a proxy on a network does not have.
+const SPIN: Duration = Duration::from_micros(500);
+const SLEEP_MS: u8 = 10;
+
+/// The proxy, as the load sees it.
+#[derive(Clone, Copy)]
+pub(crate) struct Target {
+    pub(crate) access: SocketAddrV4,
+    /// The same as `access` for a proxy with one address.
+    pub(crate) core: SocketAddrV4,
+    /// Whether to demand the work of a P-CSCF.
+    pub(crate) rewrites: bool,
+}
+
+/// How much load there is.
+#[derive(Clone, Copy, clap::Args)]
+pub(crate) struct Size {
+    /// Registered handsets, each with its own address; they call in turn
+    #[arg(long, value_name = "N", default_value_t = 20_000)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(Block::MAX_HANDSETS)))]
+    pub(crate) handsets: u32,
+    /// Calls in flight: a new one starts when one ends
+    #[arg(long, value_name = "N", default_value_t = 64)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=10_000))]
+    pub(crate) in_flight: u64,
+}
+
+/// Every method fails at the first lost attempt or failed check.
+pub(crate) struct Generator {
+    lab: Lab,
+    size: Size,
+    next_handset: u32,
+    handsets: Socket,
+    core: Vec<Socket>,
+    inbox: Inbox,
+    outbox: Outbox,
+    last_arrival: Instant,
+}
+
+impl Generator {
+    pub(crate) fn new(block: Block, target: Target, size: Size) -> Result<Self> {
+        let handsets = Socket::bind_all_of_loopback().context("binding the handsets' socket")?;
+        let core = (std::iter::once(block.scscf()).chain(block.ecscfs()))
+            .map(|address| Socket::bind(address).with_context(|| format!("binding {address}")))
+            .collect::<Result<_>>()?;
+        Ok(Self {
+            lab: Lab::new(block, target, handsets.address().port()),
+            size,
+            next_handset: 0,
+            handsets,
+            core,
+            inbox: Inbox::new(),
+            outbox: Outbox::default(),
+            last_arrival: Instant::now(),
+        })
+    }
+
+    /// Over registrations and calls alike.
+    pub(crate) fn counts(&self) -> Counts {
+        self.lab.ledger.counts()
+    }
+
+    /// Registers every handset.
+    pub(crate) fn register(&mut self) -> Result<()> {
+        let end = self.counts().started + u64::from(self.size.handsets);
+        while self.counts().started < end {
+            self.start(Kind::Registration, end - self.counts().started)?;
+            self.serve()?;
+        }
+        self.finish()
+    }
+
+    /// Keeps calls in flight for `duration`, and leaves the last of them in flight.
+    pub(crate) fn call(&mut self, kind: Kind, duration: Duration) -> Result<()> {
+        let start = Instant::now();
+        while start.elapsed() < duration {
+            self.start(kind, u64::MAX)?;
+            self.serve()?;
+        }
+        Ok(())
+    }
+
+    /// Sees everything in flight to its end.
+    pub(crate) fn finish(&mut self) -> Result<()> {
+        while self.lab.ledger.in_flight() > 0 {
+            self.serve()?;
+        }
+        Ok(())
+    }
+
+    /// Fills the free places in flight with up to `limit` new attempts.
+    fn start(&mut self, kind: Kind, limit: u64) -> Result<()> {
+        let now = Instant::now();
+        for _ in 0..limit.min(self.size.in_flight - self.lab.ledger.in_flight()) {
+            handsets::start(
+                &mut self.lab,
+                kind,
+                self.next_handset,
+                now,
+                &mut self.outbox,
+            );
+            self.next_handset = (self.next_handset + 1) % self.size.handsets;
+        }
+        Ok(self.handsets.send(&mut self.outbox)?)
+    }
+
+    /// Answers one batch from each socket.
+    fn serve(&mut self) -> Result<()> {
+        let Self {
+            lab, inbox, outbox, ..
+        } = self;
+        let mut arrivals = 0;
+        for socket in &self.core {
+            arrivals += exchange(socket, inbox, outbox, |datagram, message, outbox| {
+                core::handle(lab, socket.address(), datagram, message, outbox)
+            })?;
+        }
+        arrivals += exchange(
+            &self.handsets,
+            inbox,
+            outbox,
+            |datagram, message, outbox| handsets::handle(lab, datagram, message, outbox),
+        )?;
+
+        let now = Instant::now();
+        if let Some((attempt, step)) = lab.ledger.lost(now) {
+            let (handset, absence) = (lab.handset(attempt.handset), step.describe_absence());
+            bail!("lost the {} of {handset}: {absence}", attempt.kind);
+        }
+        if arrivals > 0 {
+            self.last_arrival = now;
+        } else if now - self.last_arrival > SPIN {
+            socket::wait(self.core.iter().chain([&self.handsets]), SLEEP_MS)?;
+        }
+        Ok(())
+    }
+}
+
+/// Receives a batch, sends what `handle` makes of it, and returns the size of the batch.
+fn exchange(
+    socket: &Socket,
+    inbox: &mut Inbox,
+    outbox: &mut Outbox,
+    mut handle: impl FnMut(Datagram, &Message, &mut Outbox) -> Verdict,
+) -> Result<usize> {
+    socket.try_receive(inbox)?;
+    let handled = inbox.datagrams().try_for_each(|datagram| {
+        match &Message::parse(datagram.bytes) {
+            Ok(message) => handle(datagram, message, outbox),
+            Err(_) => Err(Fault::Malformed),
+        }
+        .map_err(|fault| describe(fault, datagram))
+    });
+    socket.send(outbox)?;
+    handled.map(|()| inbox.datagrams().len())
+}
+
+fn describe(fault: Fault, datagram: Datagram) -> Error {
+    let text = String::from_utf8_lossy(datagram.bytes);
+    let lines: Vec<_> = text
+        .lines()
+        .map(|line| line.replace(char::is_control, "?"))
+        .collect();
+    anyhow!(
+        "this message from {} {fault}:\n    {}",
+        datagram.source,
+        lines.join("\n    ")
+    )
+}

@@ -1,0 +1,258 @@
+//! The messages that the handsets and the core send.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+use mayday_sip::{HeaderName, HeaderSet, Message, NameAddr};
+
+use super::ledger::{Attempt, Kind};
+use super::text::{Digits, Put, put};
+
+const DOMAIN: &str = "ims.mnc001.mcc001.3gppnetwork.org";
+const ACCESS_NETWORK: &str =
+    "P-Access-Network-Info: 3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010100070000a01\r\n";
+const EXPIRES: &str = "600000";
+const NO_BODY: &str = "Content-Length: 0\r\n\r\n";
+
+/// A handset's default public user identity.
+pub(super) struct SipIdentity(pub(super) u32);
+
+impl Put for SipIdentity {
+    fn put(&self, out: &mut Vec<u8>) {
+        put!(out; "sip:+1555", Digits::<10, 7>(self.0.into()), "@", DOMAIN);
+    }
+}
+
+/// The same number as a tel URI.
+pub(super) struct TelIdentity(pub(super) u32);
+
+impl Put for TelIdentity {
+    fn put(&self, out: &mut Vec<u8>) {
+        put!(out; "tel:+1555", Digits::<10, 7>(self.0.into()));
+    }
+}
+
+/// The identity that a handset derives from its IMSI to register (TS 23.003 13.4B).
+struct TemporaryIdentity(u32);
+
+impl Put for TemporaryIdentity {
+    fn put(&self, out: &mut Vec<u8>) {
+        put!(out; "sip:00101", Digits::<10, 10>(self.0.into()), "@", DOMAIN);
+    }
+}
+
+/// The Request-URI with which a handset opens an attempt.
+pub(super) struct Dialled(pub(super) Kind);
+
+impl Put for Dialled {
+    fn put(&self, out: &mut Vec<u8>) {
+        match self.0 {
+            Kind::Registration => put!(out; "sip:", DOMAIN),
+            Kind::NormalCall => put!(out; "sip:+15559999999@", DOMAIN, ";user=phone"),
+            Kind::EmergencyCall => put!(out; "sip:112@", DOMAIN, ";user=phone"),
+        }
+    }
+}
+
+/// The Service-Route URI of the S-CSCF at this address.
+pub(super) struct ServiceRoute(pub(super) SocketAddrV4);
+
+impl Put for ServiceRoute {
+    fn put(&self, out: &mut Vec<u8>) {
+        put!(out; "sip:orig@", self.0, ";lr");
+    }
+}
+
+/// The Contact URI of the core's end of a call.
+pub(super) struct Callee(pub(super) SocketAddrV4);
+
+impl Put for Callee {
+    fn put(&self, out: &mut Vec<u8>) {
+        put!(out; "sip:callee@", self.0);
+    }
+}
+
+/// A handset's branch for the request of an attempt that has this method.
+pub(super) struct Branch<'a>(pub(super) Attempt, pub(super) &'a [u8]);
+
+impl Put for Branch<'_> {
+    fn put(&self, out: &mut Vec<u8>) {
+        put!(out; "z9hG4bK", self.0, &self.1[..1]);
+    }
+}
+
+/// An offer or answer for a voice call; no two calls have the same.
+pub(super) struct Sdp(pub(super) Attempt, pub(super) Ipv4Addr);
+
+impl Put for Sdp {
+    fn put(&self, out: &mut Vec<u8>) {
+        put!(out; "v=0\r\no=- ", Digits::<10, 10>(self.0.serial), " 1 IN IP4 ", self.1);
+        put!(out; "\r\ns=-\r\nc=IN IP4 ", self.1, "\r\n\
+            t=0 0\r\n\
+            m=audio 49152 RTP/AVP 116 107 97 111\r\n\
+            b=AS:41\r\n\
+            a=rtpmap:116 EVS/16000\r\n\
+            a=rtpmap:107 AMR-WB/16000/1\r\n\
+            a=fmtp:107 mode-change-capability=2\r\n\
+            a=rtpmap:97 AMR/8000/1\r\n\
+            a=fmtp:97 mode-change-capability=2\r\n\
+            a=rtpmap:111 telephone-event/16000\r\n\
+            a=ptime:20\r\n\
+            a=maxptime:240\r\n\
+            a=sendrecv\r\n");
+    }
+}
+
+impl Sdp {
+    /// Ends the header fields and appends the body, whose length always has three digits.
+    fn put_as_body(&self, out: &mut Vec<u8>) {
+        put!(out; "Content-Type: application/sdp\r\nContent-Length: 000\r\n\r\n");
+        let start = out.len();
+        self.put(out);
+        let length = out.len() - start;
+        let digits = [length / 100, length / 10 % 10, length % 10].map(|digit| b'0' + digit as u8);
+        out[start - 7..start - 4].copy_from_slice(&digits);
+    }
+}
+
+/// The requests of one attempt from the handset at `address`.
+///
+/// Via comes first and Max-Forwards follows the fields that a response repeats; the relay
+/// depends on both.
+pub(super) struct Requests {
+    pub(super) attempt: Attempt,
+    pub(super) address: SocketAddrV4,
+}
+
+impl Requests {
+    pub(super) fn register(&self, out: &mut Vec<u8>) {
+        let identity = TemporaryIdentity(self.attempt.handset);
+        self.start(out, "REGISTER", Dialled(Kind::Registration), "REGISTER");
+        put!(out; "From: <", identity, ">;tag=", self.attempt.tag(), "\r\nTo: <", identity, ">\r\n");
+        self.sequence(out, "1 REGISTER");
+        put!(out; "Contact: <sip:", self.address, ">\r\nExpires: ", EXPIRES, "\r\n");
+        put!(out; "Supported: path\r\n", ACCESS_NETWORK, NO_BODY);
+    }
+
+    pub(super) fn invite(&self, out: &mut Vec<u8>, proxy: SocketAddrV4, scscf: SocketAddrV4) {
+        let dialled = Dialled(self.attempt.kind);
+        self.start(out, "INVITE", Dialled(self.attempt.kind), "INVITE");
+        self.from(out);
+        put!(out; "To: <", dialled, ">\r\n");
+        self.sequence(out, "1 INVITE");
+        put!(out; "Route: <sip:", proxy, ";lr>, <", ServiceRoute(scscf), ">\r\n");
+        put!(out; "Contact: <sip:", self.address, ">\r\n");
+        put!(out; "P-Preferred-Identity: <", SipIdentity(self.attempt.handset), ">\r\n");
+        put!(out; ACCESS_NETWORK);
+        Sdp(self.attempt, *self.address.ip()).put_as_body(out);
+    }
+
+    /// The ACK of a final response other than 2xx (RFC 3261 17.1.1.3).
+    pub(super) fn ack_failure(
+        &self,
+        out: &mut Vec<u8>,
+        to: &[u8],
+        proxy: SocketAddrV4,
+        scscf: SocketAddrV4,
+    ) {
+        self.start(out, "ACK", Dialled(self.attempt.kind), "INVITE");
+        self.from(out);
+        put!(out; "To: ", to, "\r\n");
+        self.sequence(out, "1 ACK");
+        put!(out; "Route: <sip:", proxy, ";lr>, <", ServiceRoute(scscf), ">\r\n", NO_BODY);
+    }
+
+    /// A request within the dialog that `answer` set up (RFC 3261 12.2.1.1). `cseq` is a digit,
+    /// a space and the method.
+    pub(super) fn in_dialog(&self, out: &mut Vec<u8>, cseq: &str, target: &[u8], answer: &Message) {
+        let method = &cseq[2..];
+        self.start(out, method, target, method);
+        self.from(out);
+        echo(out, answer, HeaderSet::of(&[HeaderName::To]));
+        self.sequence(out, cseq);
+        // The route set is Record-Route backwards (RFC 3261 12.1.2).
+        let routes_start = out.len();
+        for route in answer.values(HeaderName::RecordRoute) {
+            let later = out.len() - routes_start;
+            put!(out; "Route: ", route, "\r\n");
+            out[routes_start..].rotate_left(later);
+        }
+        put!(out; NO_BODY);
+    }
+
+    fn start(&self, out: &mut Vec<u8>, method: &str, uri: impl Put, transaction: &str) {
+        let branch = Branch(self.attempt, transaction.as_bytes());
+        put!(out; method, " ", uri, " SIP/2.0\r\n");
+        put!(out; "Via: SIP/2.0/UDP ", self.address, ";branch=", branch, ";rport\r\n");
+    }
+
+    fn from(&self, out: &mut Vec<u8>) {
+        put!(out; "From: <", SipIdentity(self.attempt.handset), ">;tag=", self.attempt.tag(), "\r\n");
+    }
+
+    fn sequence(&self, out: &mut Vec<u8>, cseq: &str) {
+        put!(out; "Call-ID: ", self.attempt, "\r\nCSeq: ", cseq, "\r\nMax-Forwards: 70\r\n");
+    }
+}
+
+/// A response with only the header fields that every response has.
+pub(super) fn response(out: &mut Vec<u8>, status: &str, request: &Message) {
+    start_response(out, status, request);
+    put!(out; NO_BODY);
+}
+
+/// The registrar's 200 (TS 24.229 5.4.1.2.2F).
+pub(super) fn registered(out: &mut Vec<u8>, request: &Message, handset: u32, scscf: SocketAddrV4) {
+    start_response(out, "200 OK", request);
+    echo(out, request, HeaderSet::of(&[HeaderName::Path]));
+    for contact in request.values(HeaderName::Contact) {
+        put!(out; "Contact: ", contact, ";expires=", EXPIRES, "\r\n");
+    }
+    put!(out; "Service-Route: <", ServiceRoute(scscf), ">\r\n");
+    put!(out; "P-Associated-URI: <", SipIdentity(handset), ">, <", TelIdentity(handset), ">\r\n");
+    put!(out; NO_BODY);
+}
+
+pub(super) fn ringing(out: &mut Vec<u8>, invite: &Message, callee: SocketAddrV4) {
+    start_dialog(out, "180 Ringing", invite, callee);
+    put!(out; NO_BODY);
+}
+
+pub(super) fn answer(out: &mut Vec<u8>, invite: &Message, attempt: Attempt, callee: SocketAddrV4) {
+    start_dialog(out, "200 OK", invite, callee);
+    Sdp(attempt, *callee.ip()).put_as_body(out);
+}
+
+/// RFC 3261 12.1.1.
+fn start_dialog(out: &mut Vec<u8>, status: &str, invite: &Message, callee: SocketAddrV4) {
+    start_response(out, status, invite);
+    echo(out, invite, HeaderSet::of(&[HeaderName::RecordRoute]));
+    put!(out; "Contact: <", Callee(callee), ">\r\n");
+}
+
+/// RFC 3261 8.2.6.2.
+fn start_response(out: &mut Vec<u8>, status: &str, request: &Message) {
+    use HeaderName::{CSeq, CallId, From, To, Via};
+
+    put!(out; "SIP/2.0 ", status, "\r\n");
+    echo(out, request, HeaderSet::of(&[Via, From, CallId, CSeq]));
+    let to = request.value(To).unwrap_or_default();
+    put!(out; "To: ", to);
+    if NameAddr::parse(to).is_ok_and(|to| to.tag().is_none()) {
+        // From the Call-ID, so that a repeated request gets the same tag (RFC 3261 8.2.7).
+        let call_id = request.value(CallId).unwrap_or_default();
+        put!(out; ";tag=t");
+        out.extend(
+            call_id
+                .iter()
+                .take(8)
+                .filter(|byte| byte.is_ascii_alphanumeric()),
+        );
+    }
+    put!(out; "\r\n");
+}
+
+fn echo(out: &mut Vec<u8>, message: &Message, names: HeaderSet) {
+    for header in message.headers_in(names) {
+        put!(out; header.line);
+    }
+}

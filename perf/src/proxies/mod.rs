@@ -1,0 +1,199 @@
+//! The proxies under test: how each is configured, started and timed.
+
+pub(crate) mod process;
+pub(crate) mod relay;
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{env, fmt, fs};
+
+use anyhow::{Context, Error, Result, anyhow};
+use nix::unistd::Pid;
+use tempfile::TempDir;
+
+use self::process::ProcessGroup;
+use crate::block::Block;
+use crate::cpu;
+use crate::load::Target;
+
+const LOG: &str = "log";
+const LOG_LINES_SHOWN: usize = 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Proxy {
+    Mayday,
+    Kamailio,
+    Relay,
+}
+
+impl Proxy {
+    /// How long the proxy keeps state after a call has ended. Until the load has run that long,
+    /// the proxy is not yet paying for clearing it away.
+    pub(crate) fn linger(self) -> Duration {
+        Duration::from_secs(match self {
+            // Timers J, L and M (RFC 3261 17.2.2, RFC 6026). Kamailio lets go sooner, but is given
+            // as long to settle.
+            Self::Mayday | Self::Kamailio => 32,
+            Self::Relay => 0,
+        })
+    }
+
+    pub(crate) fn target(self, block: Block) -> Target {
+        Target {
+            access: block.access(),
+            core: if self == Self::Mayday {
+                block.core()
+            } else {
+                block.access()
+            },
+            rewrites: self != Self::Relay,
+        }
+    }
+}
+
+impl fmt::Display for Proxy {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(match self {
+            Self::Mayday => "Mayday",
+            Self::Kamailio => "Kamailio",
+            Self::Relay => "relay",
+        })
+    }
+}
+
+/// Where the proxies and their configurations are.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Proxies")]
+pub(crate) struct Programs {
+    /// The Mayday binary [default: the one beside this program]
+    #[arg(long, value_name = "FILE")]
+    mayday: Option<PathBuf>,
+    /// Replaces perf/mayday.toml; it must use the same addresses
+    #[arg(long, value_name = "FILE")]
+    mayday_config: Option<PathBuf>,
+    /// The Kamailio binary [default: from PATH or /usr/sbin]
+    #[arg(long, value_name = "FILE")]
+    kamailio: Option<PathBuf>,
+    /// Replaces perf/kamailio.cfg; it must use the same addresses
+    #[arg(long, value_name = "FILE")]
+    kamailio_config: Option<PathBuf>,
+}
+
+impl Programs {
+    /// The binary of `proxy`, or what to do about its absence.
+    pub(crate) fn locate(&self, proxy: Proxy) -> Result<PathBuf> {
+        let this = env::current_exe()?;
+        let (given, usual, advice) = match proxy {
+            Proxy::Mayday => (
+                &self.mayday,
+                vec![this.with_file_name("mayday")],
+                "build it or use --mayday",
+            ),
+            Proxy::Kamailio => {
+                let path = env::var_os("PATH").unwrap_or_default();
+                let folders = env::split_paths(&path).chain(["/usr/sbin".into()]);
+                let usual = folders.map(|folder| folder.join("kamailio")).collect();
+                (
+                    &self.kamailio,
+                    usual,
+                    "install the package kamailio or use --kamailio",
+                )
+            }
+            Proxy::Relay => return Ok(this),
+        };
+        match given {
+            Some(file) => fs::canonicalize(file).with_context(|| file.display().to_string()),
+            None => (usual.into_iter().find(|file| file.is_file()))
+                .with_context(|| format!("{proxy} was not found: {advice}")),
+        }
+    }
+
+    /// Starts `proxy` afresh and waits until it listens.
+    pub(crate) fn start(&self, proxy: Proxy, block: Block, cpu: usize) -> Result<Server> {
+        let folder = TempDir::with_prefix("mayday-load-")?;
+        let command = self.command(proxy, block, folder.path())?;
+        let group = ProcessGroup::spawn(&command, cpu, &folder.path().join(LOG))?;
+        let server = Server { group, folder };
+        let Target { access, core, .. } = proxy.target(block);
+        server
+            .group
+            .wait_for(&[access, core])
+            .map_err(|error| server.with_log(&error))?;
+        Ok(server)
+    }
+
+    fn command(&self, proxy: Proxy, block: Block, folder: &Path) -> Result<Vec<OsString>> {
+        let configure = |given: &Option<PathBuf>, built_in: &str| -> Result<OsString> {
+            let text = match given {
+                Some(file) => {
+                    fs::read_to_string(file).with_context(|| file.display().to_string())?
+                }
+                None => built_in.to_owned(),
+            };
+            let file = folder.join("config");
+            fs::write(&file, block.relocate(&text))?;
+            Ok(file.into())
+        };
+        let mut command = vec![self.locate(proxy)?.into_os_string()];
+        match proxy {
+            Proxy::Mayday => {
+                let config = configure(&self.mayday_config, include_str!("../../mayday.toml"))?;
+                command.extend(["run".into(), "--config".into(), config]);
+            }
+            Proxy::Kamailio => {
+                let config = configure(&self.kamailio_config, include_str!("../../kamailio.cfg"))?;
+                command.extend(["-f".into(), config, "-Y".into(), folder.into()]);
+                // In the foreground, with one receiver and its fastest allocator.
+                command.extend(
+                    ["-DD", "-E", "-n", "1", "-x", "tlsf", "-M", "32", "-m"].map(OsString::from),
+                );
+                command.push(kamailio_memory_mib()?.to_string().into());
+            }
+            Proxy::Relay => command.extend(["relay".into(), block.0.to_string().into()]),
+        }
+        Ok(command)
+    }
+}
+
+/// Kamailio maps all of its shared memory at start-up, which a small machine may refuse.
+fn kamailio_memory_mib() -> Result<u64> {
+    Ok((nix::sys::sysinfo::sysinfo()?.ram_total() >> 21).min(8192))
+}
+
+/// A running proxy, which stops when dropped.
+pub(crate) struct Server {
+    group: ProcessGroup,
+    folder: TempDir,
+}
+
+impl Server {
+    pub(crate) fn id(&self) -> Pid {
+        self.group.id()
+    }
+
+    /// A clock that runs while any thread of any of the proxy's present processes does.
+    pub(crate) fn cpu_clock(&self) -> Result<impl Fn() -> Result<Duration>> {
+        let members = self.group.members()?;
+        Ok(move || members.iter().map(|&process| cpu::time_used(process)).sum())
+    }
+
+    /// Adds what the proxy had to say to an error that concerns it.
+    pub(crate) fn with_log(&self, error: &Error) -> Error {
+        let log = fs::read(self.folder.path().join(LOG)).unwrap_or_default();
+        let log = String::from_utf8_lossy(&log);
+        let lines: Vec<_> = log.lines().collect();
+        let tail = lines[lines.len().saturating_sub(LOG_LINES_SHOWN)..].join("\n");
+        let state = if self.group.is_running() {
+            "is running"
+        } else {
+            "has exited"
+        };
+        let heading = if tail.is_empty() {
+            "is empty."
+        } else {
+            "ends:\n"
+        };
+        anyhow!("{error:#}\nThe proxy {state}, and its log {heading}{tail}")
+    }
+}
