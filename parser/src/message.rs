@@ -211,7 +211,7 @@ impl<'a> Message<'a> {
 
     /// Every header field, in order.
     #[inline]
-    pub fn headers(&self) -> impl DoubleEndedIterator<Item = Header<'a>> + Clone {
+    pub fn headers(&self) -> impl ExactSizeIterator<Item = Header<'a>> + Clone {
         (0..self.count).map(|index| self.header_at(index))
     }
 

@@ -122,7 +122,7 @@ impl<'a> SipUri<'a> {
             None => text.split_at(0),
         };
         let user = &userinfo[..memchr(b':', userinfo).unwrap_or(userinfo.len())];
-        let (host, port, rest) = split_host_port(whole, rest)?;
+        let ((host, port), rest) = split_host_port(whole, rest)?;
         let (params, headers) = rest.split_at(memchr(b'?', rest).unwrap_or(rest.len()));
         if params.first().is_some_and(|&byte| byte != b';') {
             return Err(ErrorKind::Host.at(offset_in(whole, params)));
@@ -138,12 +138,14 @@ impl<'a> SipUri<'a> {
     }
 }
 
+type HostPort<'a> = (&'a [u8], Option<u16>);
+
 /// Splits `host[:port]` off `text`, a slice of `whole`.
 #[inline]
 pub(crate) fn split_host_port<'a>(
     whole: &[u8],
     text: &'a [u8],
-) -> Result<(&'a [u8], Option<u16>, &'a [u8]), ParseError> {
+) -> Result<(HostPort<'a>, &'a [u8]), ParseError> {
     let bad_host = ErrorKind::Host.at(offset_in(whole, text));
     let (host, rest) = if text.starts_with(b"[") {
         text.split_at(memchr(b']', text).ok_or(bad_host)? + 1)
@@ -158,12 +160,12 @@ pub(crate) fn split_host_port<'a>(
         _ => {}
     }
     let Some(after_colon) = after_separator(rest, b':') else {
-        return Ok((host, None, rest));
+        return Ok(((host, None), rest));
     };
     let (digits, rest) = split_digits(after_colon);
     let port = parse_decimal(digits).and_then(|port| u16::try_from(port).ok());
     let port = port.ok_or(ErrorKind::Port.at(offset_in(whole, digits)))?;
-    Ok((host, Some(port), rest))
+    Ok(((host, Some(port)), rest))
 }
 
 /// The address that `host` spells, with or without brackets; `None` for a name.

@@ -34,7 +34,7 @@ impl<'a> Via<'a> {
         if transport.is_empty() {
             return Err(bad(rest));
         }
-        let (host, port, rest) = split_host_port(value, rest.trim_ascii_start())?;
+        let ((host, port), rest) = split_host_port(value, rest.trim_ascii_start())?;
         let params = rest.trim_ascii_start();
         if params.first().is_some_and(|&byte| byte != b';') {
             return Err(bad(params));
