@@ -142,7 +142,8 @@ impl Requests {
         put!(out; "Route: <sip:", proxy, ";lr>, <", ServiceRoute(scscf), ">\r\n");
         put!(out; "Contact: <sip:", self.address, ">\r\n");
         put!(out; "P-Preferred-Identity: <", SipIdentity(self.attempt.handset), ">\r\n");
-        put!(out; ACCESS_NETWORK);
+        put!(out; "Allow: INVITE,ACK,CANCEL,BYE,OPTIONS\r\n", ACCESS_NETWORK);
+        put!(out; "Accept: application/sdp,application/3gpp-ims+xml\r\n");
         Sdp(self.attempt, *self.address.ip()).put_as_body(out);
     }
 
