@@ -3,7 +3,10 @@
 mod config;
 mod engine;
 mod flow;
+mod io;
 mod metrics;
+mod server;
 mod time;
 
 pub use config::{Config, ConfigError};
+pub use server::{Server, StartError};

@@ -72,6 +72,9 @@ impl Engine {
         out.transmits.push(Transmit { flow, listening_port: flow.remote.port(), range, emergency: false });
     }
 
+    /// The bytes at which the framing of a stream failed.
+    pub fn handle_unframed(&mut self, _now: Time, _flow: Flow, _bytes: &[u8], _out: &mut Outbox) {}
+
     /// A whole message of a [`Transmit`] that could not be sent.
     pub fn handle_undelivered(&mut self, _now: Time, _flow: Flow, _bytes: &[u8], _out: &mut Outbox) {}
 

@@ -1,0 +1,154 @@
+//! One TCP connection: its state, and when it has had its time.
+
+use std::time::Duration;
+
+use socket2::Socket;
+
+use super::stream::{Input, Output};
+use crate::flow::Flow;
+use crate::time::Time;
+
+/// Allows for two lost SYNs.
+pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
+
+/// How long a peer may leave a message unfinished, read nothing, or wait for an answer after
+/// half-closing. By then the transaction has timed out (RFC 3261 17.1.1.2, 64*T1).
+pub(super) const PATIENCE: Duration = Duration::from_secs(32);
+
+/// How long a peer whose stream broke the framing has to read the refusal.
+pub(super) const REFUSAL_LINGER: Duration = Duration::from_secs(2);
+
+/// A peer that has closed looks like one that has half-closed, until it resets the connection on
+/// getting data. Written messages are kept this long, to be sent another way if it does.
+pub(super) const RESET_WAIT: Duration = Duration::from_millis(500);
+
+/// How often a half-closed connection with output is looked at. io_uring cannot wait for it to
+/// become writable, since every poll reports the hang-up at once.
+const HALF_CLOSED_TICK: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum State {
+    /// We opened it, and no write has succeeded yet.
+    Connecting,
+    Open,
+    /// The peer sends no more, but may still read the answers to its requests.
+    HalfClosed,
+    /// Framing failed. Input is discarded while the output drains.
+    Refusing,
+    /// Our side is shut. Closing on unread input would reset the connection, and the refusal with it.
+    Refused,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Writer {
+    Idle,
+    /// The back end owes the result of a write.
+    Busy,
+    /// The kernel takes no more for now.
+    Blocked,
+}
+
+pub(super) struct Connection {
+    pub(super) socket: Socket,
+    pub(super) flow: Flow,
+    /// Whether the peer opened it.
+    pub(super) accepted: bool,
+    /// Whether it is the one that messages for `flow` take. Two connections have the same flow
+    /// when a peer connects from the port on which it also listens.
+    pub(super) current: bool,
+    pub(super) state: State,
+    pub(super) writer: Writer,
+    pub(super) input: Input,
+    /// Absent when there is nothing to send.
+    pub(super) output: Option<Box<Output>>,
+    /// Requests read that have had no final response.
+    pub(super) unanswered: u32,
+    /// The last read that was not discarded.
+    pub(super) heard: Time,
+    /// The last write, or when output began to wait if that is later.
+    pub(super) wrote: Time,
+    /// When the table will next look at it; never after [`Self::deadline`].
+    pub(super) review: Time,
+}
+
+impl Connection {
+    pub(super) fn new(socket: Socket, flow: Flow, accepted: bool, now: Time) -> Self {
+        Self {
+            socket,
+            flow,
+            accepted,
+            current: false,
+            state: if accepted {
+                State::Open
+            } else {
+                State::Connecting
+            },
+            writer: Writer::Idle,
+            input: Input::default(),
+            output: None,
+            unanswered: 0,
+            heard: now,
+            wrote: now,
+            review: Time::NEVER,
+        }
+    }
+
+    /// Whether `message` can be sent on it. A peer that cannot answer gets no requests.
+    pub(super) fn takes(&self, message: &[u8]) -> bool {
+        match self.state {
+            State::Connecting | State::Open => true,
+            State::HalfClosed | State::Refusing => is_response(message),
+            State::Refused => false,
+        }
+    }
+
+    pub(super) fn backlog(&self) -> usize {
+        self.output.as_ref().map_or(0, |output| output.len())
+    }
+
+    pub(super) fn unwritten(&self) -> &[u8] {
+        self.output
+            .as_ref()
+            .map_or(&[], |output| output.unwritten())
+    }
+
+    pub(super) fn last_active(&self) -> Time {
+        self.heard.max(self.wrote)
+    }
+
+    /// When the peer will have left a message unfinished, or our output unread, for too long.
+    pub(super) fn stalls_at(&self) -> Time {
+        let output = (!self.unwritten().is_empty()).then_some(self.wrote);
+        let since = [self.input.unfinished_since(), output]
+            .into_iter()
+            .flatten()
+            .min();
+        since.map_or(Time::NEVER, |since| since + PATIENCE)
+    }
+
+    /// When something may be due, if nothing else happens first.
+    pub(super) fn deadline(&self, now: Time, idle: Duration) -> Time {
+        match self.state {
+            State::Connecting => self.heard + CONNECT_TIMEOUT,
+            State::Open => self.stalls_at().min(self.last_active() + idle),
+            State::HalfClosed if self.output.is_some() => now + HALF_CLOSED_TICK,
+            State::HalfClosed => self.last_active() + PATIENCE,
+            State::Refusing if self.output.is_none() => now,
+            State::Refusing | State::Refused => self.heard + REFUSAL_LINGER,
+        }
+    }
+}
+
+pub(super) fn expects_response(message: &[u8]) -> bool {
+    !is_response(message) && !message.starts_with(b"ACK ")
+}
+
+pub(super) fn is_final_response(message: &[u8]) -> bool {
+    is_response(message) && message.get(b"SIP/2.0 ".len()) != Some(&b'1')
+}
+
+fn is_response(message: &[u8]) -> bool {
+    message
+        .first_chunk::<4>()
+        .is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/"))
+}

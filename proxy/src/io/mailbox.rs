@@ -1,0 +1,91 @@
+//! Passing work to another worker, and waking it.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+use crossbeam::queue::ArrayQueue;
+
+use super::{Lane, check};
+use crate::engine::Handover;
+
+/// Messages that may wait for one worker, by lane.
+const MESSAGES: [usize; 2] = [4_096, 16_384];
+
+/// Bytes that may wait in one lane.
+const BYTES: usize = 32 << 20;
+
+/// What other threads have for one worker. Nobody ever waits for room in it.
+pub(crate) struct Mailbox {
+    lanes: [Queue; 2],
+    /// An eventfd. Back ends watch its edges, so it is never read.
+    bell: File,
+    /// Whether the worker has yet to answer the last ring.
+    ringing: AtomicBool,
+}
+
+struct Queue {
+    messages: ArrayQueue<Handover>,
+    bytes: AtomicUsize,
+}
+
+impl Mailbox {
+    pub(crate) fn new() -> io::Result<Self> {
+        // SAFETY: the call takes no pointer.
+        let bell = check(unsafe { libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) })?;
+        Ok(Self {
+            lanes: MESSAGES.map(|limit| Queue {
+                messages: ArrayQueue::new(limit),
+                bytes: AtomicUsize::new(0),
+            }),
+            // SAFETY: the descriptor is new and has no other owner.
+            bell: unsafe { File::from_raw_fd(bell as RawFd) },
+            ringing: AtomicBool::new(false),
+        })
+    }
+
+    /// Returns whether there was room. The worker may sleep on until [`Self::ring`].
+    pub(super) fn post(&self, handover: Handover) -> bool {
+        let queue = &self.lanes[Lane::of(handover.emergency) as usize];
+        let size = handover.bytes.len();
+        let posted = queue.bytes.fetch_add(size, Relaxed) + size <= BYTES
+            && queue.messages.push(handover).is_ok();
+        if !posted {
+            queue.bytes.fetch_sub(size, Relaxed);
+        }
+        posted
+    }
+
+    pub(super) fn take(&self, lane: Lane) -> Option<Handover> {
+        let queue = &self.lanes[lane as usize];
+        // Cheaper than a `pop` that fails, which has a fence.
+        if queue.messages.is_empty() {
+            return None;
+        }
+        let handover = queue.messages.pop()?;
+        queue.bytes.fetch_sub(handover.bytes.len(), Relaxed);
+        Some(handover)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.lanes.iter().all(|queue| queue.messages.is_empty())
+    }
+
+    pub(super) fn ring(&self) {
+        if !self.ringing.swap(true, AcqRel) {
+            // Fails only once the count nears 2^64.
+            let _ = (&self.bell).write(&1_u64.to_ne_bytes());
+        }
+    }
+
+    /// The worker heard the bell. It now sees all that was written before any ring so far.
+    pub(super) fn answer(&self) {
+        self.ringing.swap(false, AcqRel);
+    }
+
+    pub(super) fn bell(&self) -> RawFd {
+        self.bell.as_raw_fd()
+    }
+}

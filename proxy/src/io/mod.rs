@@ -1,0 +1,73 @@
+//! Sockets, clocks and system calls: everything that the protocol core does without.
+//!
+//! A [`Worker`] holds the logic that does not depend on how the kernel is asked. A [`Backend`]
+//! sends what the worker has prepared, sleeps, and tells the worker what arrived.
+
+#![allow(unsafe_code)]
+
+mod address;
+mod bpf;
+mod buffers;
+mod connection;
+mod connections;
+mod driver;
+mod epoll;
+mod mailbox;
+mod process;
+mod quota;
+mod slab;
+mod sockets;
+mod steering;
+mod stream;
+mod token;
+mod uring;
+mod worker;
+
+use std::io;
+
+pub(crate) use epoll::Epoll;
+pub(crate) use mailbox::Mailbox;
+pub(crate) use process::{allowed_cpus, pin_thread, raise_descriptor_limit};
+pub(crate) use quota::ConnectionQuota;
+pub(crate) use sockets::{ListenerSocket, listen};
+pub(crate) use uring::Uring;
+pub(crate) use worker::{Crew, Worker};
+
+use crate::engine::Outbox;
+use crate::flow::WorkerId;
+
+/// One way to ask the kernel for I/O. It lives and dies on its worker's thread.
+pub(crate) trait Backend: Sized {
+    /// Its value of `node.backend`.
+    const NAME: &str;
+
+    fn new(crew: &Crew, worker: WorkerId) -> io::Result<Self>;
+
+    /// Sends `datagrams` and carries out the worker's commands; sleeps until there is input or the
+    /// worker's timeout; calls [`Worker::begin_batch`]; and passes on a bounded batch of input.
+    ///
+    /// An error is the end of the worker.
+    fn turn(&mut self, worker: &mut Worker, datagrams: &Outbox) -> io::Result<()>;
+}
+
+/// A class of traffic with queues of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Lane {
+    Emergency,
+    Normal,
+}
+
+impl Lane {
+    fn of(emergency: bool) -> Self {
+        if emergency {
+            Self::Emergency
+        } else {
+            Self::Normal
+        }
+    }
+}
+
+/// Turns the result of a system call into a count or the error in `errno`.
+fn check(result: libc::c_int) -> io::Result<usize> {
+    usize::try_from(result).map_err(|_| io::Error::last_os_error())
+}

@@ -1,0 +1,168 @@
+//! Opening sockets.
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
+
+use socket2::{Domain, Socket, TcpKeepalive, Type};
+
+use super::{check, steering};
+use crate::config::Listener;
+use crate::flow::{ListenerId, Transport};
+
+/// Asked for each direction of a UDP socket. It holds some 3,500 INVITEs.
+const DATAGRAM_BUFFER: usize = 4 << 20;
+
+/// The kernel lowers this to `net.core.somaxconn`.
+const BACKLOG: i32 = 65_535;
+
+/// The rings of a process that was killed hold its sockets for a moment longer.
+const BIND_PATIENCE: Duration = Duration::from_millis(500);
+
+/// Finds a vanished peer in about six minutes, and seldom wakes a handset's radio.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(300))
+    .with_interval(Duration::from_secs(15))
+    .with_retries(4);
+
+/// One worker's socket of one listener.
+pub(crate) struct ListenerSocket {
+    pub(super) listener: ListenerId,
+    pub(super) transport: Transport,
+    pub(super) socket: Socket,
+}
+
+/// Opens one socket for each worker, and steers traffic among them.
+pub(crate) fn listen(
+    id: ListenerId,
+    listener: &Listener,
+    workers: usize,
+) -> io::Result<Vec<ListenerSocket>> {
+    // The first socket binds alone, which fails if any other process has the address. Only then
+    // does it admit the others.
+    let mut sockets = vec![bind_alone(listener)?];
+    if workers > 1 {
+        sockets[0].set_reuse_port(true)?;
+        for _ in 1..workers {
+            sockets.push(bind(listener, true)?);
+        }
+        if let Err(error) = steering::steer(&sockets[0], listener, workers as u32) {
+            tracing::warn!(
+                "the kernel refuses to steer {}: {error}; workers will spend time passing messages to each other",
+                listener.address
+            );
+        }
+    }
+    if listener.transport == Transport::Udp {
+        // The kernel reports twice what it granted.
+        let granted = sockets[0].recv_buffer_size()? / 2;
+        if granted < DATAGRAM_BUFFER {
+            tracing::warn!(
+                "the receive buffer of {} is only {granted} bytes, so bursts may be lost; set net.core.rmem_max to {DATAGRAM_BUFFER}",
+                listener.address
+            );
+        }
+    }
+    let transport = listener.transport;
+    Ok(sockets
+        .into_iter()
+        .map(|socket| ListenerSocket {
+            listener: id,
+            transport,
+            socket,
+        })
+        .collect())
+}
+
+/// Starts to connect from the IP address of a listener, without waiting for the outcome.
+pub(super) fn connect(mut local: SocketAddr, remote: SocketAddr) -> io::Result<Socket> {
+    let socket = open(local, Transport::Tcp)?;
+    // Leaves the choice of port to `connect`, which can use one port toward many peers.
+    set_integer(&socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, 1)?;
+    local.set_port(0);
+    socket.bind(&local.into())?;
+    match socket.connect(&remote.into()) {
+        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
+        _ => Ok(socket),
+    }
+}
+
+fn bind_alone(listener: &Listener) -> io::Result<Socket> {
+    let start = Instant::now();
+    loop {
+        match bind(listener, false) {
+            Err(error)
+                if error.kind() == io::ErrorKind::AddrInUse && start.elapsed() < BIND_PATIENCE =>
+            {
+                std::thread::sleep(BIND_PATIENCE / 25);
+            }
+            result => return result,
+        }
+    }
+}
+
+fn bind(listener: &Listener, shared: bool) -> io::Result<Socket> {
+    let socket = open(listener.address, listener.transport)?;
+    let stream = listener.transport == Transport::Tcp;
+    // For TCP this only overlooks connections in TIME-WAIT; for UDP it would share the port.
+    socket.set_reuse_address(stream)?;
+    socket.set_reuse_port(shared)?;
+    socket.bind(&listener.address.into())?;
+    if stream {
+        socket.listen(BACKLOG)?;
+    }
+    Ok(socket)
+}
+
+/// Accepted connections inherit the options of their listener.
+fn open(local: SocketAddr, transport: Transport) -> io::Result<Socket> {
+    let kind = match transport {
+        Transport::Udp => Type::DGRAM,
+        Transport::Tcp => Type::STREAM,
+    };
+    let socket = Socket::new(Domain::for_address(local), kind.nonblocking(), None)?;
+    if local.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    match transport {
+        Transport::Udp => {
+            // With CAP_NET_ADMIN, the first option of each pair overrides the system's ceiling.
+            for (forced, plain) in [
+                (libc::SO_RCVBUFFORCE, libc::SO_RCVBUF),
+                (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF),
+            ] {
+                let set =
+                    |name| set_integer(&socket, libc::SOL_SOCKET, name, DATAGRAM_BUFFER as i32);
+                set(forced).or_else(|_| set(plain))?;
+            }
+        }
+        Transport::Tcp => {
+            socket.set_tcp_nodelay(true)?;
+            socket.set_tcp_keepalive(&KEEPALIVE)?;
+        }
+    }
+    Ok(socket)
+}
+
+fn set_integer(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {
+    // SAFETY: an integer holds no pointer.
+    unsafe { set_option(socket, level, name, &value) }
+}
+
+/// # Safety
+/// Any pointer in `value` must be valid for what the option does with it.
+pub(super) unsafe fn set_option<T>(
+    socket: &Socket,
+    level: i32,
+    name: i32,
+    value: &T,
+) -> io::Result<()> {
+    let (pointer, size) = (
+        std::ptr::from_ref(value).cast(),
+        size_of::<T>() as libc::socklen_t,
+    );
+    // SAFETY: the pointer and size are those of `value`.
+    check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, size) })?;
+    Ok(())
+}

@@ -1,0 +1,442 @@
+//! The io_uring back end: one system call sends a batch, sleeps, and receives the next.
+//!
+//! Every send has `MSG_DONTWAIT`, so the kernel finishes it or fails it during submission. That
+//! keeps messages in order, and no send refers to our memory once it has been submitted.
+
+use std::collections::VecDeque;
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+use std::time::Duration;
+
+use io_uring::types::{CancelBuilder, Fd, RecvMsgOut, SubmitArgs, Timespec};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
+use socket2::Socket;
+
+use super::address::RawAddress;
+use super::buffers::{BufferRing, DATAGRAM_BATCH, DATAGRAM_BUFFER};
+use super::connections::Command;
+use super::slab::ConnectionId;
+use super::token::Token;
+use super::{Backend, Crew, Worker};
+use crate::engine::Outbox;
+use crate::flow::{Transport, WorkerId};
+use crate::metrics::Reason;
+
+/// Rings count as locked memory; these take about 100 KiB.
+const SUBMISSIONS: u32 = 512;
+const COMPLETIONS: u32 = 4_096;
+
+/// The buffer group that all connections share. Each UDP socket has the group of its index.
+const STREAM_GROUP: u16 = u16::MAX;
+const STREAM_BUFFERS: u16 = 64;
+const STREAM_BUFFER: usize = 8_192 + 64;
+
+const SEND_FLAGS: i32 = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
+
+pub(crate) struct Uring {
+    /// Declared first, so that it is closed before the memory that it refers to is freed.
+    ring: Ring,
+    /// By socket index.
+    receivers: Vec<Option<Receiver>>,
+    stream_buffers: BufferRing,
+    /// Tells multishot receives how much room to leave for the source address.
+    layout: Box<libc::msghdr>,
+    /// By listener: the UDP socket that sends for it.
+    senders: Vec<RawFd>,
+    /// Where the datagrams of this turn go.
+    destinations: Vec<RawAddress>,
+    completions: Vec<cqueue::Entry>,
+    /// Connections whose receive has ended, mostly for want of buffers. They take turns.
+    unread: VecDeque<ConnectionId>,
+    bell_watched: bool,
+    turn: u16,
+}
+
+/// The receiving end of a UDP socket.
+struct Receiver {
+    buffers: BufferRing,
+    armed: bool,
+}
+
+impl Backend for Uring {
+    const NAME: &str = "io_uring";
+
+    fn new(crew: &Crew, worker: WorkerId) -> io::Result<Self> {
+        let ring = Ring::new()?;
+        let register = |group, count, size| {
+            // SAFETY: nothing is received before `Self` exists, and that drops the ring first.
+            unsafe { BufferRing::register(&ring.inner, group, count, size) }
+        };
+        let mut receivers = Vec::new();
+        for (index, socket) in (0..).zip(crew.sockets(worker)) {
+            let buffers = (socket.transport == Transport::Udp)
+                .then(|| register(index, DATAGRAM_BATCH, DATAGRAM_BUFFER));
+            receivers.push(buffers.transpose()?.map(|buffers| Receiver {
+                buffers,
+                armed: false,
+            }));
+        }
+        // SAFETY: a `msghdr` is integers and pointers that may be null.
+        let mut layout: Box<libc::msghdr> = Box::new(unsafe { std::mem::zeroed() });
+        layout.msg_namelen = RawAddress::SIZE as libc::socklen_t;
+        Ok(Self {
+            stream_buffers: register(STREAM_GROUP, STREAM_BUFFERS, STREAM_BUFFER)?,
+            ring,
+            receivers,
+            layout,
+            senders: crew
+                .sockets(worker)
+                .iter()
+                .map(|socket| socket.socket.as_raw_fd())
+                .collect(),
+            destinations: Vec::new(),
+            completions: Vec::new(),
+            unread: VecDeque::new(),
+            bell_watched: false,
+            turn: 0,
+        })
+    }
+
+    fn turn(&mut self, worker: &mut Worker, datagrams: &Outbox) -> io::Result<()> {
+        self.turn = self.turn.wrapping_add(1);
+        // Until `enter` returns, nothing may move what these entries point to or close a socket.
+        self.queue_datagrams(datagrams)?;
+        self.queue_commands(worker)?;
+        self.queue_receives(worker)?;
+        self.ring.enter(if self.unread.is_empty() {
+            worker.timeout()
+        } else {
+            Some(Duration::ZERO)
+        })?;
+
+        worker.begin_batch();
+        let mut completions = std::mem::take(&mut self.completions);
+        completions.extend(self.ring.inner.completion());
+        for completion in completions.drain(..) {
+            self.complete(worker, datagrams, &completion)?;
+        }
+        self.completions = completions;
+        Ok(())
+    }
+}
+
+impl Uring {
+    fn queue_datagrams(&mut self, datagrams: &Outbox) -> io::Result<()> {
+        self.destinations.clear();
+        self.destinations.extend(
+            datagrams
+                .transmits
+                .iter()
+                .map(|transmit| RawAddress::new(transmit.flow.remote)),
+        );
+        for ((position, transmit), destination) in
+            (0..).zip(&datagrams.transmits).zip(&self.destinations)
+        {
+            let bytes = &datagrams.bytes[transmit.range.clone()];
+            let socket = self.senders[usize::from(transmit.flow.listener.0)];
+            let send = opcode::Send::new(Fd(socket), bytes.as_ptr(), bytes.len() as u32)
+                .dest_addr(destination.as_bytes().as_ptr().cast())
+                .dest_addr_len(RawAddress::SIZE as libc::socklen_t)
+                .flags(SEND_FLAGS)
+                .build()
+                .flags(squeue::Flags::SKIP_SUCCESS);
+            // SAFETY: the bytes and the address stay as they are for the rest of the turn.
+            unsafe {
+                self.ring.push(
+                    send,
+                    Token::Send {
+                        turn: self.turn,
+                        position,
+                    },
+                )
+            }?;
+        }
+        Ok(())
+    }
+
+    fn queue_commands(&mut self, worker: &mut Worker) -> io::Result<()> {
+        while let Some(command) = worker.connections.commands.pop_front() {
+            let connections = &worker.connections;
+            let (entry, token) = match command {
+                Command::Accept(index) => {
+                    let socket = Fd(worker.sockets()[index].socket.as_raw_fd());
+                    let accept = opcode::AcceptMulti::new(socket)
+                        .flags(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK);
+                    (accept.build(), Token::Accept(index as u16))
+                }
+                Command::Read(id) => {
+                    self.unread.push_back(id);
+                    continue;
+                }
+                Command::Write(id) => {
+                    let Some((socket, bytes)) = connections.unwritten(id) else {
+                        continue;
+                    };
+                    let send = opcode::Send::new(
+                        Fd(socket.as_raw_fd()),
+                        bytes.as_ptr(),
+                        bytes.len() as u32,
+                    );
+                    (send.flags(SEND_FLAGS).build(), Token::Write(id))
+                }
+                Command::AwaitWritable(id) => {
+                    let Some(socket) = connections.watched(id) else {
+                        continue;
+                    };
+                    (
+                        opcode::PollAdd::new(Fd(socket), libc::POLLOUT as u32).build(),
+                        Token::Writable(id),
+                    )
+                }
+            };
+            // SAFETY: only a write has a pointer, and no connection changes before it is submitted.
+            unsafe { self.ring.push(entry, token) }?;
+        }
+        Ok(())
+    }
+
+    /// Starts the multishot requests that have ended. All buffers are back in their rings by now.
+    fn queue_receives(&mut self, worker: &Worker) -> io::Result<()> {
+        if !std::mem::replace(&mut self.bell_watched, true) {
+            let poll =
+                opcode::PollAdd::new(Fd(worker.mailbox().bell()), libc::POLLIN as u32).multi(true);
+            // SAFETY: a poll has no pointer.
+            unsafe { self.ring.push(poll.build(), Token::Bell) }?;
+        }
+        for ((index, receiver), socket) in (0..).zip(&mut self.receivers).zip(worker.sockets()) {
+            if receiver
+                .as_mut()
+                .is_some_and(|receiver| !std::mem::replace(&mut receiver.armed, true))
+            {
+                let receive =
+                    opcode::RecvMsgMulti::new(Fd(socket.socket.as_raw_fd()), &*self.layout, index);
+                // SAFETY: the layout and the buffers outlive the ring.
+                unsafe { self.ring.push(receive.build(), Token::Receive(index)) }?;
+            }
+        }
+        // More would only run out of buffers again.
+        for id in self
+            .unread
+            .drain(..self.unread.len().min(STREAM_BUFFERS.into()))
+        {
+            if let Some(socket) = worker.connections.watched(id) {
+                // SAFETY: the buffers outlive the ring.
+                unsafe {
+                    self.ring.push(
+                        opcode::RecvMulti::new(Fd(socket), STREAM_GROUP).build(),
+                        Token::Read(id),
+                    )
+                }?;
+            }
+        }
+        Ok(())
+    }
+
+    fn complete(
+        &mut self,
+        worker: &mut Worker,
+        datagrams: &Outbox,
+        completion: &cqueue::Entry,
+    ) -> io::Result<()> {
+        let result = usize::try_from(completion.result())
+            .map_err(|_| io::Error::from_raw_os_error(-completion.result()));
+        let length = *result.as_ref().unwrap_or(&0);
+        let buffer = cqueue::buffer_select(completion.flags());
+        // Even a success can end a multishot request: an empty datagram does, or a full ring.
+        let ended = !cqueue::more(completion.flags());
+        match Token::from_bits(completion.user_data()) {
+            Token::Receive(index) => {
+                let Some(receiver) = &mut self.receivers[usize::from(index)] else {
+                    return Ok(());
+                };
+                receiver.armed = !ended;
+                let listener = worker.sockets()[usize::from(index)].listener;
+                let deliver = |bytes: &[u8]| {
+                    if let Ok(datagram) = RecvMsgOut::parse(bytes, &self.layout)
+                        && let Some(remote) = RawAddress::parse(datagram.name_data())
+                    {
+                        worker.handle_datagram(listener, remote, datagram.payload_data());
+                    }
+                };
+                match (buffer, result) {
+                    // SAFETY: the buffer is from this completion, and the group is the socket's.
+                    (Some(buffer), _) => unsafe {
+                        receiver.buffers.consume(buffer, length, deliver)
+                    },
+                    (None, Err(error)) if is_lasting(&error) => return Err(error),
+                    (None, _) => {}
+                }
+            }
+            Token::Read(id) => {
+                let Worker {
+                    connections,
+                    driver,
+                    ..
+                } = worker;
+                if let Some(buffer) = buffer {
+                    let deliver = |bytes: &[u8]| {
+                        if !bytes.is_empty() {
+                            connections.handle_read(driver, id, Ok(bytes));
+                        }
+                    };
+                    // SAFETY: the buffer is from this completion, and connections use this group.
+                    unsafe { self.stream_buffers.consume(buffer, length, deliver) };
+                }
+                match result {
+                    Ok(0) => connections.handle_read(driver, id, Ok(&[])),
+                    Err(error) if error.raw_os_error() != Some(libc::ENOBUFS) => {
+                        connections.handle_read(driver, id, Err(error));
+                    }
+                    _ if ended => self.unread.push_back(id),
+                    _ => {}
+                }
+            }
+            Token::Accept(index) => match result {
+                Ok(descriptor) => {
+                    // SAFETY: the descriptor is new and has no other owner.
+                    let socket = unsafe { Socket::from_raw_fd(descriptor as RawFd) };
+                    let listener = worker.sockets()[usize::from(index)].listener;
+                    worker
+                        .connections
+                        .handle_accepted(&mut worker.driver, listener, socket);
+                    if ended {
+                        worker
+                            .connections
+                            .commands
+                            .push_back(Command::Accept(index.into()));
+                    }
+                }
+                Err(error) if ended => worker.handle_accept_error(index.into(), &error),
+                Err(_) => {}
+            },
+            Token::Send { turn, position } => {
+                match (result, datagrams.transmits.get(position as usize)) {
+                    (Err(error), Some(transmit)) if turn == self.turn => {
+                        worker.handle_send_error(datagrams, transmit, &error)
+                    }
+                    // The report was held up by a full ring, and the message is gone.
+                    _ => worker.driver.count(Reason::SendFailed),
+                }
+            }
+            Token::Write(id) => worker
+                .connections
+                .handle_written(&mut worker.driver, id, result),
+            Token::Writable(id) => worker.connections.handle_writable(id),
+            Token::Bell => {
+                self.bell_watched = !ended;
+                worker.mailbox().answer();
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether a request would fail in the same way however often it were made.
+fn is_lasting(error: &io::Error) -> bool {
+    matches!(
+        error.raw_os_error(),
+        Some(libc::EINVAL | libc::EBADF | libc::EFAULT | libc::EOPNOTSUPP)
+    )
+}
+
+/// The two queues.
+struct Ring {
+    inner: IoUring,
+}
+
+impl Ring {
+    fn new() -> io::Result<Self> {
+        // DEFER_TASKRUN came in Linux 6.1, last of all that this back end uses.
+        let inner = IoUring::builder()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .setup_submit_all()
+            .setup_cqsize(COMPLETIONS)
+            .build(SUBMISSIONS)?;
+        let mut ring = Self { inner };
+        // A seccomp filter may allow the one system call and not the other.
+        ring.enter(Some(Duration::ZERO))?;
+        Ok(ring)
+    }
+
+    /// # Safety
+    /// What `entry` points to must stay valid for as long as the kernel uses it.
+    unsafe fn push(&mut self, entry: squeue::Entry, token: Token) -> io::Result<()> {
+        let entry = entry.user_data(token.to_bits());
+        // SAFETY: the caller vouches for the entry.
+        while unsafe { self.inner.submission().push(&entry) }.is_err() {
+            tolerate(self.inner.submit())?;
+        }
+        Ok(())
+    }
+
+    /// Submits every entry, and waits for a completion or the timeout.
+    fn enter(&mut self, timeout: Option<Duration>) -> io::Result<()> {
+        let timespec = timeout.map(Timespec::from);
+        let arguments = timespec.as_ref().map_or(SubmitArgs::new(), |timespec| {
+            SubmitArgs::new().timespec(timespec)
+        });
+        let wanted = u32::from(timeout != Some(Duration::ZERO));
+        // Deferred receives run only with GETEVENTS, whether or not we wait.
+        let flags = (EnterFlags::GETEVENTS | EnterFlags::EXT_ARG).bits();
+        loop {
+            let queued = self.inner.submission().len() as u32;
+            // SAFETY: `SubmitArgs` is the argument that EXT_ARG announces.
+            tolerate(unsafe {
+                self.inner
+                    .submitter()
+                    .enter(queued, wanted, flags, Some(&arguments))
+            })?;
+            if self.inner.submission().is_empty() {
+                return Ok(());
+            }
+        }
+    }
+}
+
+impl Drop for Ring {
+    /// The kernel closes a ring in the background. Ending its requests here frees the addresses
+    /// of the listeners by the time the server has stopped.
+    fn drop(&mut self) {
+        // An error means that there was nothing to cancel, or that the closing must do it.
+        let _ = self
+            .inner
+            .submitter()
+            .register_sync_cancel(Some(Timespec::new().sec(1)), CancelBuilder::any());
+        let flags = EnterFlags::GETEVENTS.bits();
+        // SAFETY: this submits nothing and passes no argument.
+        while unsafe {
+            self.inner
+                .submitter()
+                .enter::<libc::sigset_t>(0, 0, flags, None)
+        }
+        .is_ok()
+        {
+            let mut completions = self.inner.completion().peekable();
+            if completions.peek().is_none() {
+                break;
+            }
+            for completion in completions {
+                if matches!(Token::from_bits(completion.user_data()), Token::Accept(_))
+                    && completion.result() >= 0
+                {
+                    // SAFETY: the descriptor is new and has no other owner.
+                    drop(unsafe { Socket::from_raw_fd(completion.result()) });
+                }
+            }
+        }
+    }
+}
+
+/// Passes over the errors of `io_uring_enter` that only mean "not now".
+fn tolerate(result: io::Result<usize>) -> io::Result<()> {
+    match result.as_ref().map_err(io::Error::raw_os_error) {
+        Ok(_) | Err(Some(libc::ETIME | libc::EINTR | libc::EBUSY)) => Ok(()),
+        Err(Some(libc::EAGAIN | libc::ENOMEM)) => {
+            // The kernel is short of memory.
+            std::thread::sleep(Duration::from_millis(1));
+            Ok(())
+        }
+        Err(_) => result.map(drop),
+    }
+}

@@ -1,0 +1,242 @@
+//! A worker's loop, and all of its logic that the back ends share.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use super::connections::{Command, Connections};
+use super::driver::Driver;
+use super::{Backend, ConnectionQuota, Lane, ListenerSocket, Mailbox};
+use crate::engine::{Outbox, Shared, Transmit};
+use crate::flow::{Flow, ListenerId, Transport, WorkerId};
+use crate::metrics::Reason;
+use crate::time::Time;
+
+/// Handovers taken from one lane in one batch.
+const HANDOVER_BATCH: usize = 1_024;
+
+/// Rest for a listener that cannot accept, or for timers that panicked, so that neither spins.
+const PAUSE: Duration = Duration::from_millis(100);
+
+/// What the workers of one server have in common.
+pub(crate) struct Crew {
+    pub(crate) shared: Arc<Shared>,
+    /// By worker.
+    pub(crate) sockets: Vec<Vec<ListenerSocket>>,
+    /// By worker.
+    pub(crate) mailboxes: Vec<Mailbox>,
+    pub(crate) quota: Arc<ConnectionQuota>,
+    /// The origin of [`Time`].
+    pub(crate) origin: Instant,
+    pub(crate) stopping: AtomicBool,
+}
+
+impl Crew {
+    /// Makes every [`Worker::run`] return.
+    pub(crate) fn stop(&self) {
+        self.stopping.store(true, Relaxed);
+        self.mailboxes.iter().for_each(Mailbox::ring);
+    }
+
+    pub(super) fn sockets(&self, worker: WorkerId) -> &[ListenerSocket] {
+        &self.sockets[usize::from(worker.0)]
+    }
+
+    pub(super) fn mailbox(&self, worker: WorkerId) -> &Mailbox {
+        &self.mailboxes[usize::from(worker.0)]
+    }
+
+    fn now(&self) -> Time {
+        Time::after_origin(self.origin.elapsed())
+    }
+}
+
+pub(crate) struct Worker<'a> {
+    crew: &'a Crew,
+    pub(super) driver: Driver,
+    pub(super) connections: Connections,
+    /// Workers that this batch has posted to.
+    posted_to: Vec<WorkerId>,
+    /// Listening sockets that are not accepting, as indexes into [`Self::sockets`].
+    resting: Vec<usize>,
+    accepts_resume: Time,
+    timers_resume: Time,
+}
+
+impl<'a> Worker<'a> {
+    pub(crate) fn new(crew: &'a Crew, id: WorkerId) -> Self {
+        let sockets = crew.sockets(id);
+        let now = crew.now();
+        Self {
+            crew,
+            driver: Driver::new(Arc::clone(&crew.shared), id, now),
+            connections: Connections::new(Arc::clone(&crew.quota)),
+            posted_to: Vec::new(),
+            resting: (0..sockets.len())
+                .filter(|&index| sockets[index].transport == Transport::Tcp)
+                .collect(),
+            accepts_resume: now,
+            timers_resume: now,
+        }
+    }
+
+    /// Serves until [`Crew::stop`].
+    pub(crate) fn run(mut self, backend: &mut impl Backend) -> io::Result<()> {
+        // The core writes to one outbox while the back end sends from the other.
+        let mut sending = Outbox::default();
+        while !self.crew.stopping.load(Relaxed) {
+            self.take_handovers(Lane::Normal);
+            self.run_timers();
+            sending.clear();
+            std::mem::swap(&mut sending, &mut self.driver.out);
+            self.post_handovers(&mut sending);
+            self.queue_stream_output(&mut sending);
+            // Comes last, so that a connection that is ending gets its answers first.
+            self.connections.handle_timeout(&mut self.driver);
+            backend.turn(&mut self, &sending)?;
+        }
+        Ok(())
+    }
+
+    /// Each has a queue in the kernel, and a bounded share of every batch.
+    pub(super) fn sockets(&self) -> &'a [ListenerSocket] {
+        self.crew.sockets(self.driver.worker)
+    }
+
+    pub(super) fn mailbox(&self) -> &'a Mailbox {
+        self.crew.mailbox(self.driver.worker)
+    }
+
+    /// How long the back end may sleep, once it has carried out the commands.
+    pub(super) fn timeout(&self) -> Option<Duration> {
+        let out = &self.driver.out;
+        if !(out.transmits.is_empty() && out.handovers.is_empty() && self.mailbox().is_empty()) {
+            return Some(Duration::ZERO);
+        }
+        let deadline = self
+            .timers_due()
+            .min(self.connections.poll_timeout())
+            .min(self.accepts_resume);
+        // Whole milliseconds let timers that are close together share a wake-up.
+        let millis = deadline
+            .as_nanos()
+            .saturating_sub(self.driver.now.as_nanos())
+            .div_ceil(1_000_000);
+        (deadline != Time::NEVER).then(|| Duration::from_millis(millis))
+    }
+
+    /// Reads the clock for the whole batch, and serves what must not wait behind it.
+    pub(super) fn begin_batch(&mut self) {
+        self.driver.now = self.crew.now();
+        self.take_handovers(Lane::Emergency);
+    }
+
+    pub(super) fn handle_datagram(
+        &mut self,
+        listener: ListenerId,
+        remote: SocketAddr,
+        bytes: &[u8],
+    ) {
+        if !bytes.is_empty() {
+            self.driver.handle_message(
+                Flow {
+                    listener,
+                    remote,
+                    worker: self.driver.worker,
+                },
+                bytes,
+            );
+        }
+    }
+
+    pub(super) fn handle_send_error(
+        &mut self,
+        datagrams: &Outbox,
+        transmit: &Transmit,
+        error: &io::Error,
+    ) {
+        if matches!(
+            error.raw_os_error(),
+            Some(libc::EAGAIN | libc::ENOBUFS | libc::ENOMEM)
+        ) {
+            // Our own congestion says nothing about the peer. Retransmission mends it like any
+            // loss, whereas a transport error would use up one E-CSCF after another.
+            self.driver.count(Reason::SendFailed);
+        } else {
+            self.driver
+                .handle_undelivered(transmit.flow, &datagrams.bytes[transmit.range.clone()]);
+        }
+    }
+
+    /// Listening socket `index` has stopped accepting, and does so until [`Command::Accept`].
+    pub(super) fn handle_accept_error(&mut self, index: usize, error: &io::Error) {
+        if matches!(error.raw_os_error(), Some(libc::ECONNABORTED | libc::EINTR)) {
+            return self.connections.commands.push_back(Command::Accept(index));
+        }
+        self.driver.count(Reason::ConnectionsFull);
+        self.resting.push(index);
+        self.accepts_resume = self.accepts_resume.min(self.driver.now + PAUSE);
+    }
+
+    fn take_handovers(&mut self, lane: Lane) {
+        let mailbox = self.mailbox();
+        for handover in std::iter::from_fn(|| mailbox.take(lane)).take(HANDOVER_BATCH) {
+            self.driver
+                .call(|engine, now, out| engine.handle_handover(now, &handover, out));
+        }
+    }
+
+    fn timers_due(&self) -> Time {
+        self.driver.poll_timeout().max(self.timers_resume)
+    }
+
+    fn run_timers(&mut self) {
+        let now = self.driver.now;
+        if self.timers_due() <= now
+            && self
+                .driver
+                .call(|engine, now, out| engine.handle_timeout(now, out))
+                .is_none()
+        {
+            self.timers_resume = now + PAUSE;
+        }
+        if self.accepts_resume <= now {
+            self.accepts_resume = Time::NEVER;
+            self.connections
+                .commands
+                .extend(self.resting.drain(..).map(Command::Accept));
+        }
+    }
+
+    fn post_handovers(&mut self, sending: &mut Outbox) {
+        for handover in sending.handovers.drain(..) {
+            let to = handover.to;
+            if !self.crew.mailbox(to).post(handover) {
+                self.driver.count(Reason::HandoverFull);
+            } else if !self.posted_to.contains(&to) {
+                self.posted_to.push(to);
+            }
+        }
+        for to in self.posted_to.drain(..) {
+            self.crew.mailbox(to).ring();
+        }
+    }
+
+    /// Leaves only datagrams in `sending`.
+    fn queue_stream_output(&mut self, sending: &mut Outbox) {
+        let config = &self.crew.shared.config;
+        sending.transmits.retain(|transmit| {
+            let datagram = config.listener(transmit.flow.listener).transport == Transport::Udp;
+            if !datagram {
+                self.connections.send(
+                    &mut self.driver,
+                    transmit,
+                    &sending.bytes[transmit.range.clone()],
+                );
+            }
+            datagram
+        });
+    }
+}

@@ -1,0 +1,240 @@
+//! Starting and stopping the proxy.
+
+mod error;
+mod monitor;
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::thread::{self, JoinHandle};
+use std::time::Instant;
+
+use crossbeam::channel::{self, Sender};
+
+use self::error::Cause;
+pub use self::error::StartError;
+use self::monitor::Event;
+use crate::config::{self, Config, Listener};
+use crate::engine::{Shared, TableSizes};
+use crate::flow::{ListenerId, Transport, WorkerId};
+use crate::io::{
+    Backend, ConnectionQuota, Crew, Epoll, Mailbox, Uring, Worker, allowed_cpus, listen,
+    pin_thread, raise_descriptor_limit,
+};
+
+/// Descriptors left for all that is neither a worker's nor a connection.
+const OTHER_DESCRIPTORS: usize = 32;
+
+/// A running proxy. It logs through [`tracing`], and stops when dropped.
+///
+/// Should a worker fail, the process exits with status 1: the handsets that it owned would
+/// otherwise go unserved, unknown to whatever could restart the proxy or replace it.
+pub struct Server {
+    crew: Arc<Crew>,
+    events: Sender<Event>,
+    workers: Vec<JoinHandle<()>>,
+    monitor: Option<JoinHandle<()>>,
+}
+
+impl Server {
+    /// Opens the listeners and starts the workers. Returns once all of them are serving.
+    ///
+    /// Raises the process's soft limit on open files to the hard limit.
+    pub fn start(config: Config) -> Result<Self, StartError> {
+        let crew = Arc::new(assemble(config)?);
+        let (events, inbox) = channel::unbounded();
+        let mut server = Self {
+            crew,
+            events,
+            workers: Vec::new(),
+            monitor: None,
+        };
+        let backend = server.start_backend()?;
+        let shared = Arc::clone(&server.crew.shared);
+        let monitor = thread::Builder::new()
+            .name("mayday-monitor".into())
+            .spawn(move || monitor::run(&shared, &inbox));
+        server.monitor = Some(monitor.map_err(Cause::system("start a thread"))?);
+
+        let config = &server.crew.shared.config;
+        let listeners: Vec<_> = config.listeners.iter().map(describe).collect();
+        tracing::info!(
+            "ready backend={backend} workers={} listeners={}",
+            config.node.workers,
+            listeners.join(",")
+        );
+        Ok(server)
+    }
+
+    /// Closes every listener and connection, and returns when the threads have ended.
+    pub fn stop(self) {}
+
+    /// For the `mayday` program; not a stable interface.
+    #[doc(hidden)]
+    pub fn log_tables(&self) {
+        let TableSizes {
+            transactions,
+            dialogs,
+            registrations,
+            associations,
+            gruus,
+            connections,
+        } = self.crew.shared.table_sizes();
+        tracing::info!(
+            "tables transactions={transactions} dialogs={dialogs} registrations={registrations} \
+             associations={associations} gruus={gruus} connections={connections}"
+        );
+    }
+
+    /// Returns the name of the back end in use.
+    fn start_backend(&mut self) -> Result<&'static str, Cause> {
+        let choice = self.crew.shared.config.node.backend;
+        if choice != config::Backend::Epoll {
+            match self.start_workers::<Uring>()? {
+                Ok(()) => return Ok(Uring::NAME),
+                Err(error) if choice == config::Backend::IoUring => {
+                    return Err(Cause::Uring(error));
+                }
+                Err(error) => {
+                    tracing::warn!("falling back to epoll: {}", error::explain_uring(&error))
+                }
+            }
+        }
+        self.start_workers::<Epoll>()?
+            .map_err(Cause::system("set up epoll"))?;
+        Ok(Epoll::NAME)
+    }
+
+    /// Starts all workers or none. The inner error is the back end's.
+    fn start_workers<B: Backend>(&mut self) -> Result<io::Result<()>, Cause> {
+        // Empty if the kernel has more CPUs than a set can name; the workers then float.
+        let cpus = allowed_cpus().unwrap_or_default();
+        let mut gates = Vec::new();
+        for index in 0..self.crew.shared.config.node.workers {
+            let (id, cpu) = (
+                WorkerId(index as u8),
+                index.checked_rem(cpus.len()).map(|place| cpus[place]),
+            );
+            let (crew, events) = (Arc::clone(&self.crew), self.events.clone());
+            let (report, outcome) = channel::bounded(1);
+            let (gate, opened) = channel::bounded(1);
+            let serve = move || {
+                // First, so that the worker's memory comes from its own node.
+                let pinned = cpu.map_or(Ok(()), pin_thread);
+                let mut backend = match B::new(&crew, id) {
+                    Ok(backend) => backend,
+                    Err(error) => return report.send(Err(error)).map_err(io::Error::other),
+                };
+                let worker = Worker::new(&crew, id);
+                if report.send(Ok(pinned)).is_err() || opened.recv().is_err() {
+                    return Ok(());
+                }
+                worker.run(&mut backend)
+            };
+            let thread = thread::Builder::new()
+                .name(format!("mayday-{index}"))
+                .spawn(move || {
+                    let result = catch_unwind(AssertUnwindSafe(serve))
+                        .unwrap_or_else(|_| Err(io::Error::other("it panicked")));
+                    if let Err(error) = result {
+                        // Nobody listens if the server is stopping anyway.
+                        let _ = events.send(Event::WorkerFailed(id, error));
+                    }
+                });
+            self.workers
+                .push(thread.map_err(Cause::system("start a thread"))?);
+            match outcome
+                .recv()
+                .map_err(|_| Cause::System("start a worker", io::Error::other("it panicked")))?
+            {
+                Ok(Ok(())) => {}
+                Ok(Err(error)) => tracing::warn!("worker {index} is not pinned to a CPU: {error}"),
+                Err(error) => {
+                    drop(gates);
+                    self.join_workers();
+                    return Ok(Err(error));
+                }
+            }
+            gates.push(gate);
+        }
+        for gate in gates {
+            // The worker is waiting at the other end.
+            let _ = gate.send(());
+        }
+        Ok(Ok(()))
+    }
+
+    fn join_workers(&mut self) {
+        for worker in self.workers.drain(..) {
+            // Workers catch their own panics.
+            let _ = worker.join();
+        }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.crew.stop();
+        self.join_workers();
+        if let Some(monitor) = self.monitor.take()
+            && self.events.send(Event::Stop).is_ok()
+        {
+            // A panic there has been reported already.
+            let _ = monitor.join();
+        }
+    }
+}
+
+/// Opens and makes all that the workers share.
+fn assemble(config: Config) -> Result<Crew, Cause> {
+    let workers = config.node.workers;
+    let descriptors =
+        raise_descriptor_limit().map_err(Cause::system("read the limit on open files"))?;
+    let mut sockets: Vec<_> = (0..workers).map(|_| Vec::new()).collect();
+    for (index, listener) in config.listeners.iter().enumerate() {
+        let group = listen(ListenerId(index as u8), listener, workers)
+            .map_err(|error| Cause::Listen(*listener, error))?;
+        sockets
+            .iter_mut()
+            .zip(group)
+            .for_each(|(own, socket)| own.push(socket));
+    }
+
+    // Each worker also has a ring or an epoll, and a bell.
+    let taken = OTHER_DESCRIPTORS + workers * (config.listeners.len() + 2);
+    let quota = ConnectionQuota::new(config.limits.connections, descriptors.saturating_sub(taken));
+    let has_tcp = config
+        .listeners
+        .iter()
+        .any(|listener| listener.transport == Transport::Tcp);
+    if has_tcp && quota.limit() < config.limits.connections {
+        tracing::warn!(
+            "the limit of {descriptors} open files allows {} connections, fewer than limits.connections; \
+             raise it with `ulimit -n` or LimitNOFILE",
+            quota.limit()
+        );
+    }
+
+    let mut secret = [0; 32];
+    getrandom::fill(&mut secret)
+        .map_err(|error| Cause::System("get random bytes", io::Error::other(error.to_string())))?;
+    let mailboxes: io::Result<_> = (0..workers).map(|_| Mailbox::new()).collect();
+    Ok(Crew {
+        shared: Shared::new(config, secret),
+        sockets,
+        mailboxes: mailboxes.map_err(Cause::system("make an eventfd"))?,
+        quota: Arc::new(quota),
+        origin: Instant::now(),
+        stopping: AtomicBool::new(false),
+    })
+}
+
+/// As in the configuration file.
+fn describe(listener: &Listener) -> String {
+    let transport = match listener.transport {
+        Transport::Udp => "udp",
+        Transport::Tcp => "tcp",
+    };
+    format!("{transport}:{}", listener.address)
+}
