@@ -6,6 +6,8 @@ mod outbox;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+#[cfg(test)]
+pub(crate) use outbox::HandoverKind;
 pub use outbox::{Handover, Outbox, Transmit};
 
 use crate::config::Config;

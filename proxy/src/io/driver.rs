@@ -70,3 +70,49 @@ impl Driver {
         &self.shared.counters[usize::from(self.worker.0)]
     }
 }
+
+#[cfg(test)]
+pub(super) mod tests {
+    use super::*;
+    use crate::config::Config;
+    use crate::engine::Transmit;
+    use crate::flow::ListenerId;
+
+    /// Listener 0 is TCP on the access side. Nothing binds these ports.
+    const CONFIG: &str = r#"
+        node = { domain = "ims.example", workers = 1 }
+        access = { listen = ["tcp:127.0.0.1:5060"] }
+        core = { listen = ["udp:127.0.0.1:5062"], registrars = ["sip:127.0.0.1:5080"] }
+        emergency = { ecscf = [{ uri = "sip:127.0.0.1:5082" }] }
+        limits = { registrations = 100, connection_idle = "100s" }
+    "#;
+
+    pub(in crate::io) fn driver() -> Driver {
+        let config = Config::parse(CONFIG, "test").unwrap();
+        Driver::new(Shared::new(config, [0; 32]), WorkerId(0), Time::default())
+    }
+
+    #[test]
+    fn a_panic_costs_only_what_that_call_wrote() {
+        let mut driver = driver();
+        let flow = Flow {
+            listener: ListenerId(0),
+            remote: ([127, 0, 0, 1], 1).into(),
+            worker: driver.worker,
+        };
+        let transmit = Transmit {
+            flow,
+            listening_port: 1,
+            range: 0..0,
+            emergency: false,
+        };
+        driver.call(|_, _, out| out.transmits.push(transmit.clone()));
+        let result: Option<()> = driver.call(|_, _, out| {
+            out.transmits.push(transmit);
+            panic!("a fault in the core");
+        });
+        assert_eq!(result, None);
+        assert_eq!(driver.out.transmits.len(), 1);
+        assert_eq!(driver.counters().refusals(Reason::Panicked).get(), 1);
+    }
+}

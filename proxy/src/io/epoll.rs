@@ -8,8 +8,7 @@ use libc::{EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLL_CTL_MOD, EPOLLET, EPOLLIN, EPOLLO
 
 use super::address::RawAddress;
 use super::buffers::{Buffers, DATAGRAM_BATCH, DATAGRAM_BUFFER};
-use super::connections::Command;
-use super::slab::ConnectionId;
+use super::connections::{Command, ConnectionId};
 use super::token::Token;
 use super::{Backend, Crew, ListenerSocket, Worker, check};
 use crate::engine::Outbox;

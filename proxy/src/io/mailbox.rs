@@ -89,3 +89,58 @@ impl Mailbox {
         self.bell.as_raw_fd()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+
+    use super::*;
+    use crate::engine::HandoverKind;
+    use crate::flow::{Flow, ListenerId, WorkerId};
+
+    fn handover(emergency: bool, size: usize) -> Handover {
+        let to = WorkerId(0);
+        let flow = Flow {
+            listener: ListenerId(0),
+            remote: ([127, 0, 0, 1], 5060).into(),
+            worker: to,
+        };
+        Handover {
+            to,
+            emergency,
+            flow,
+            kind: HandoverKind::Received,
+            bytes: vec![0; size].into(),
+        }
+    }
+
+    #[test]
+    fn a_full_normal_lane_leaves_the_emergency_lane_open() {
+        for (size, room) in [(1, MESSAGES[Lane::Normal as usize]), (1 << 16, BYTES >> 16)] {
+            let mailbox = Mailbox::new().unwrap();
+            assert_eq!(
+                (0..room + 9)
+                    .filter(|_| mailbox.post(handover(false, size)))
+                    .count(),
+                room
+            );
+            assert!(mailbox.post(handover(true, size)));
+            assert!(mailbox.take(Lane::Emergency).unwrap().emergency);
+            mailbox.take(Lane::Normal).unwrap();
+            assert!(mailbox.post(handover(false, size)));
+        }
+    }
+
+    #[test]
+    fn the_bell_rings_once_until_it_is_answered() {
+        let mailbox = Mailbox::new().unwrap();
+        for _ in 0..2 {
+            mailbox.ring();
+            mailbox.ring();
+            mailbox.answer();
+        }
+        let mut rings = [0; 8];
+        (&mailbox.bell).read_exact(&mut rings).unwrap();
+        assert_eq!(u64::from_ne_bytes(rings), 2);
+    }
+}

@@ -8,27 +8,23 @@
 mod address;
 mod bpf;
 mod buffers;
-mod connection;
 mod connections;
 mod driver;
 mod epoll;
 mod mailbox;
 mod process;
-mod quota;
-mod slab;
 mod sockets;
 mod steering;
-mod stream;
 mod token;
 mod uring;
 mod worker;
 
 use std::io;
 
+pub(crate) use connections::ConnectionQuota;
 pub(crate) use epoll::Epoll;
 pub(crate) use mailbox::Mailbox;
 pub(crate) use process::{allowed_cpus, pin_thread, raise_descriptor_limit};
-pub(crate) use quota::ConnectionQuota;
 pub(crate) use sockets::{ListenerSocket, listen};
 pub(crate) use uring::Uring;
 pub(crate) use worker::{Crew, Worker};

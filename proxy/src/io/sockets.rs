@@ -166,3 +166,53 @@ pub(super) unsafe fn set_option<T>(
     check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, size) })?;
     Ok(())
 }
+
+#[cfg(test)]
+pub(super) mod tests {
+    use std::net::{IpAddr, Ipv4Addr};
+
+    use super::*;
+    use crate::flow::Side;
+
+    /// Listens on a free port.
+    pub(in crate::io) fn listen_anywhere(
+        side: Side,
+        transport: Transport,
+        ip: IpAddr,
+        workers: usize,
+    ) -> (Listener, Vec<ListenerSocket>) {
+        let attempt = || {
+            let mut listener = Listener {
+                side,
+                transport,
+                address: (ip, 0).into(),
+            };
+            listener.address = bind(&listener, false)?.local_addr()?.as_socket().unwrap();
+            listen(ListenerId(0), &listener, workers).map(|group| (listener, group))
+        };
+        // Another test may take the port in between.
+        attempt().or_else(|_| attempt()).unwrap()
+    }
+
+    #[test]
+    fn a_second_server_cannot_join_the_first() {
+        for transport in [Transport::Udp, Transport::Tcp] {
+            let (listener, _first) =
+                listen_anywhere(Side::Access, transport, Ipv4Addr::LOCALHOST.into(), 2);
+            let error = listen(ListenerId(0), &listener, 2)
+                .err()
+                .map(|error| error.kind());
+            assert_eq!(error, Some(io::ErrorKind::AddrInUse), "{transport:?}");
+        }
+    }
+
+    #[test]
+    fn accepted_connections_have_the_listeners_options() {
+        let (listener, group) =
+            listen_anywhere(Side::Access, Transport::Tcp, Ipv4Addr::LOCALHOST.into(), 1);
+        let _peer = std::net::TcpStream::connect(listener.address).unwrap();
+        group[0].socket.set_nonblocking(false).unwrap();
+        let (accepted, _) = group[0].socket.accept().unwrap();
+        assert!(accepted.tcp_nodelay().unwrap() && accepted.keepalive().unwrap());
+    }
+}

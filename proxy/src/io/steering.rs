@@ -38,8 +38,8 @@ const REACHES: [Reach; 3] = [
         request: 512,
     },
     Reach {
-        response: 144,
-        request: 224,
+        response: 128,
+        request: 184,
     },
 ];
 
@@ -185,4 +185,172 @@ fn search(
 
 fn word(bytes: &[u8]) -> u32 {
     u32::from_be_bytes([bytes[0], bytes[1], bytes[2], bytes[3]])
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+    use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+    use std::time::{Duration, Instant};
+
+    use super::*;
+    use crate::flow::{owner, steering_hash};
+    use crate::io::ListenerSocket;
+    use crate::io::sockets::{connect, tests::listen_anywhere};
+
+    /// Not a power of two, so that every bit of the hash counts.
+    const WORKERS: usize = 7;
+    const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+
+    /// The index of the socket at which a datagram or connection has arrived.
+    fn recipient(group: &[ListenerSocket]) -> usize {
+        let start = Instant::now();
+        loop {
+            let found = group.iter().position(|member| match member.transport {
+                Transport::Udp => (&member.socket).read(&mut [0]).is_ok(),
+                Transport::Tcp => member.socket.accept().is_ok(),
+            });
+            if let Some(index) = found {
+                return index;
+            }
+            assert!(start.elapsed() < Duration::from_secs(10), "nothing arrived");
+            std::thread::yield_now();
+        }
+    }
+
+    fn owner_of(hash: u16) -> usize {
+        owner(hash, WORKERS).0.into()
+    }
+
+    fn letters(hash: u16) -> String {
+        [12, 8, 4, 0]
+            .map(|shift| char::from(b'a' + (hash >> shift & 15) as u8))
+            .iter()
+            .collect()
+    }
+
+    /// `start`, filler with near misses, `prefix` at `offset`, `hash`, and the rest of a message.
+    fn message(start: &str, offset: usize, prefix: &[u8], hash: &str) -> Vec<u8> {
+        let filler = b"<sip:mt@scscf>;z9=md, ".iter().cycle();
+        let mut bytes: Vec<u8> = start
+            .as_bytes()
+            .iter()
+            .chain(filler)
+            .take(offset)
+            .copied()
+            .collect();
+        bytes.extend([prefix, hash.as_bytes(), &[b'0'; 60]].concat());
+        bytes
+    }
+
+    #[test]
+    fn handsets_reach_their_owner() {
+        for transport in [Transport::Udp, Transport::Tcp] {
+            let (listener, group) = listen_anywhere(Side::Access, transport, LOOPBACK, WORKERS);
+            for host in 1..=40 {
+                let source = SocketAddr::from(([127, 81, host / 3, host], 0));
+                let _connection = match transport {
+                    Transport::Udp => {
+                        UdpSocket::bind(source)
+                            .unwrap()
+                            .send_to(b"\n", listener.address)
+                            .unwrap();
+                        None
+                    }
+                    Transport::Tcp => Some(connect(source, listener.address).unwrap()),
+                };
+                assert_eq!(
+                    recipient(&group),
+                    owner_of(steering_hash(source.ip())),
+                    "{transport:?} {source}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn ipv6_handsets_reach_the_owner_of_their_prefix() {
+        let (listener, group) = listen_anywhere(
+            Side::Access,
+            Transport::Udp,
+            Ipv6Addr::LOCALHOST.into(),
+            WORKERS,
+        );
+        for network in 1..=40 {
+            // Loopback has one IPv6 address, but a socket may send from any without owning it.
+            let source =
+                SocketAddr::from(([0x2001, 0xdb8, network * 77, network, 1, 2, 3, network], 0));
+            let socket = Socket::new(socket2::Domain::IPV6, socket2::Type::DGRAM, None).unwrap();
+            socket.set_freebind_v6(true).unwrap();
+            socket.bind(&source.into()).unwrap();
+            socket.send_to(b"\n", &listener.address.into()).unwrap();
+            assert_eq!(
+                recipient(&group),
+                owner_of(steering_hash(source.ip())),
+                "{source}"
+            );
+        }
+    }
+
+    #[test]
+    fn core_messages_reach_the_owner_named_anywhere_within_reach() {
+        let (listener, group) = listen_anywhere(Side::Core, Transport::Udp, LOOPBACK, WORKERS);
+        let core = UdpSocket::bind((LOOPBACK, 0)).unwrap();
+        let token = [b"sip:", TOKEN_PREFIX].concat();
+        let mut tried = 0;
+        for reach in REACHES {
+            match attach(&group[0].socket, &by_content(reach, WORKERS as u32)) {
+                Err(error) if error.raw_os_error() == Some(libc::ENOMEM) => continue,
+                attached => attached.unwrap(),
+            }
+            tried += 1;
+            for (start, prefix, reach) in [
+                ("SIP/2.0 200 OK\r\n", BRANCH_PREFIX, reach.response),
+                ("BYE ", &token, reach.request),
+            ] {
+                for offset in 16..reach as usize - prefix.len() {
+                    let hash = (offset as u16).wrapping_mul(40_503);
+                    core.send_to(
+                        &message(start, offset, prefix, &letters(hash)),
+                        listener.address,
+                    )
+                    .unwrap();
+                    assert_eq!(recipient(&group), owner_of(hash), "{start} at {offset}");
+                }
+            }
+        }
+        assert_ne!(tried, 0, "no program fits");
+    }
+
+    #[test]
+    fn other_core_messages_follow_the_kernels_hash() {
+        let (listener, group) = listen_anywhere(Side::Core, Transport::Udp, LOOPBACK, WORKERS);
+        let response = "SIP/2.0 200 OK\r\n";
+        let mut messages = vec![
+            message(response, 50, b"z9hG4bKxx", "aaab"),
+            message(response, 50, BRANCH_PREFIX, "aaaq"),
+            message(response, 50, BRANCH_PREFIX, "aAab"),
+            message(response, 2_000, BRANCH_PREFIX, "aaab"),
+            // In a request our branch is from an earlier pass, for some other handset.
+            message("BYE ", 50, BRANCH_PREFIX, "aaab"),
+        ];
+        for start in [response, "BYE "] {
+            messages.extend(
+                (0..1_000).map(|length| message(start, length, b"", "")[..length].to_vec()),
+            );
+        }
+        // A sender that hashes to socket 0 would hide a read past the end.
+        let (core, hashed) = std::iter::repeat_with(|| {
+            let core = UdpSocket::bind((LOOPBACK, 0)).unwrap();
+            core.send_to(&[b'x'; 2_000], listener.address).unwrap();
+            (core, recipient(&group))
+        })
+        .take(200)
+        .find(|&(_, hashed)| hashed > 1)
+        .expect("senders are spread over the sockets");
+        for message in messages {
+            core.send_to(&message, listener.address).unwrap();
+            assert_eq!(recipient(&group), hashed, "{}", message.escape_ascii());
+        }
+    }
 }

@@ -1,6 +1,6 @@
 //! The word that the kernel returns with each event, to say what it is about.
 
-use super::slab::ConnectionId;
+use super::connections::ConnectionId;
 
 /// An index is a position among the worker's sockets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

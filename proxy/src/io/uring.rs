@@ -14,8 +14,7 @@ use socket2::Socket;
 
 use super::address::RawAddress;
 use super::buffers::{BufferRing, DATAGRAM_BATCH, DATAGRAM_BUFFER};
-use super::connections::Command;
-use super::slab::ConnectionId;
+use super::connections::{Command, ConnectionId};
 use super::token::Token;
 use super::{Backend, Crew, Worker};
 use crate::engine::Outbox;

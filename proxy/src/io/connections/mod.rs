@@ -1,5 +1,11 @@
 //! The TCP connections of one worker. Back ends do the reading and writing, and report here.
 
+mod connection;
+mod quota;
+mod sending;
+mod slab;
+mod stream;
+
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::io;
 use std::net::{Shutdown, SocketAddr};
@@ -9,30 +15,19 @@ use std::time::Duration;
 
 use socket2::Socket;
 
-use super::connection::{
-    CONNECT_TIMEOUT, Connection, PATIENCE, REFUSAL_LINGER, RESET_WAIT, State, Writer,
-    expects_response, is_final_response,
+use self::connection::{
+    CONNECT_TIMEOUT, Connection, PATIENCE, REFUSAL_LINGER, RESET_WAIT, State, expects_response,
 };
+use self::quota::Claim;
+pub(crate) use self::quota::ConnectionQuota;
+pub(super) use self::slab::ConnectionId;
+use self::slab::Slab;
+use self::stream::{Envelope, Input, Item, Output};
 use super::driver::Driver;
-use super::quota::{Claim, ConnectionQuota};
-use super::slab::{ConnectionId, Slab};
-use super::sockets;
-use super::stream::{Envelope, Input, Item, Output};
 use crate::engine::Transmit;
 use crate::flow::{Flow, ListenerId, Side};
 use crate::metrics::Reason;
 use crate::time::Time;
-
-/// Output that may wait for one connection, beyond what the kernel holds.
-const ACCESS_BACKLOG: usize = 4 << 20;
-const CORE_BACKLOG: usize = 64 << 20;
-
-/// With more output than this waiting in the worker, a handset that is not reading gets no more.
-const WORKER_BACKLOG: usize = 256 << 20;
-
-/// Emptied output buffers are kept for reuse, up to this many of this size.
-const SPARE_OUTPUTS: usize = 128;
-const SPARE_OUTPUT_SIZE: usize = 256 << 10;
 
 /// Connections reviewed in one batch.
 const REVIEW_BATCH: usize = 64;
@@ -154,77 +149,6 @@ impl Connections {
         }
     }
 
-    pub(super) fn handle_written(
-        &mut self,
-        driver: &mut Driver,
-        id: ConnectionId,
-        written: io::Result<usize>,
-    ) {
-        let Some(connection) = self.slab.get_mut(id) else {
-            return;
-        };
-        match written {
-            Ok(written) => {
-                connection.wrote = driver.now;
-                if connection.state == State::Connecting {
-                    connection.state = State::Open;
-                }
-                if let Some(output) = &mut connection.output {
-                    output.advance(written);
-                }
-                connection.writer = Writer::Idle;
-                if connection.state != State::HalfClosed {
-                    self.release_output(id);
-                }
-                self.write(id);
-                self.schedule(driver, id);
-            }
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                connection.writer = Writer::Blocked;
-                self.commands.push_back(Command::AwaitWritable(id));
-                self.schedule(driver, id);
-            }
-            Err(_) => self.close(driver, id, Ending::Broken),
-        }
-    }
-
-    pub(super) fn handle_writable(&mut self, id: ConnectionId) {
-        if let Some(connection) = self.slab.get_mut(id)
-            && connection.writer == Writer::Blocked
-        {
-            connection.writer = Writer::Idle;
-            self.write(id);
-        }
-    }
-
-    /// Queues a message on the connection of its flow, or else on one to the peer's listening port
-    /// (RFC 3261 18.2.2).
-    pub(super) fn send(&mut self, driver: &mut Driver, transmit: &Transmit, message: &[u8]) {
-        let Transmit {
-            flow,
-            listening_port,
-            emergency,
-            ..
-        } = *transmit;
-        let mut listening = Flow {
-            worker: driver.worker,
-            ..flow
-        };
-        listening.remote.set_port(listening_port);
-        let envelope = Envelope {
-            port: flow.remote.port(),
-            listening_port,
-            emergency,
-        };
-        let id = self
-            .find(flow, message)
-            .or_else(|| self.find(listening, message))
-            .or_else(|| self.connect(driver, listening, emergency));
-        if !id.is_some_and(|id| self.enqueue(driver, id, message, Some(envelope))) {
-            driver.handle_undelivered(flow, message);
-        }
-    }
-
     pub(super) fn poll_timeout(&self) -> Time {
         self.reviews.first().map_or(Time::NEVER, |&(time, _)| time)
     }
@@ -326,35 +250,6 @@ impl Connections {
         self.schedule(driver, id);
     }
 
-    fn find(&self, flow: Flow, message: &[u8]) -> Option<ConnectionId> {
-        let id = *self.by_flow.get(&(flow.listener, flow.remote))?;
-        self.slab.get(id)?.takes(message).then_some(id)
-    }
-
-    fn connect(
-        &mut self,
-        driver: &mut Driver,
-        flow: Flow,
-        emergency: bool,
-    ) -> Option<ConnectionId> {
-        let listener = *driver.shared.config.listener(flow.listener);
-        let claim = match listener.side {
-            _ if emergency => Claim::Emergency,
-            Side::Access => Claim::Handset,
-            Side::Core => Claim::Core,
-        };
-        if !self.quota.acquire(claim) {
-            driver.count(Reason::ConnectionsFull);
-            return None;
-        }
-        let Ok(socket) = sockets::connect(listener.address, flow.remote) else {
-            self.quota.release();
-            return None;
-        };
-        // The first write tells how it went: it would block until then.
-        Some(self.insert(driver, Connection::new(socket, flow, false, driver.now)))
-    }
-
     fn insert(&mut self, driver: &Driver, connection: Connection) -> ConnectionId {
         let id = self.slab.insert(connection);
         driver.counters().connections.set(self.slab.len() as u64);
@@ -378,75 +273,6 @@ impl Connections {
             .insert((connection.flow.listener, connection.flow.remote), id);
         if let Some(replaced) = replaced.and_then(|id| self.slab.get_mut(id)) {
             replaced.current = false;
-        }
-    }
-
-    /// Returns whether there was room. If not, the connection is cut off.
-    fn enqueue(
-        &mut self,
-        driver: &mut Driver,
-        id: ConnectionId,
-        bytes: &[u8],
-        envelope: Option<Envelope>,
-    ) -> bool {
-        let Some(connection) = self.slab.get_mut(id) else {
-            return false;
-        };
-        let limit = match driver.shared.config.listener(connection.flow.listener).side {
-            Side::Core => CORE_BACKLOG,
-            Side::Access
-                if self.backlog > WORKER_BACKLOG && connection.writer == Writer::Blocked =>
-            {
-                0
-            }
-            Side::Access => ACCESS_BACKLOG,
-        };
-        if connection.backlog() + bytes.len() > limit {
-            self.close(driver, id, Ending::Stalled);
-            return false;
-        }
-        if connection.unwritten().is_empty() {
-            connection.wrote = driver.now;
-        }
-        connection.unanswered = connection
-            .unanswered
-            .saturating_sub(is_final_response(bytes).into());
-        let output = connection
-            .output
-            .get_or_insert_with(|| self.spare_outputs.pop().unwrap_or_default());
-        output.push(bytes, envelope);
-        self.backlog += bytes.len();
-        self.write(id);
-        true
-    }
-
-    /// Asks for one write, however many messages the batch has queued.
-    fn write(&mut self, id: ConnectionId) {
-        if let Some(connection) = self.slab.get_mut(id)
-            && connection.writer == Writer::Idle
-            && !connection.unwritten().is_empty()
-        {
-            connection.writer = Writer::Busy;
-            self.commands.push_back(Command::Write(id));
-        }
-    }
-
-    fn release_output(&mut self, id: ConnectionId) {
-        let Some(connection) = self.slab.get_mut(id) else {
-            return;
-        };
-        let Some(mut output) = connection.output.take() else {
-            return;
-        };
-        self.backlog -= output.len();
-        output.release();
-        self.backlog += output.len();
-        if output.len() > 0 {
-            connection.output = Some(output);
-        } else if self.spare_outputs.len() < SPARE_OUTPUTS
-            && !output.is_larger_than(SPARE_OUTPUT_SIZE)
-        {
-            self.spare_outputs.push(output);
         }
     }
 
@@ -521,3 +347,6 @@ impl Connections {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -48,3 +48,21 @@ impl ConnectionQuota {
         self.open.fetch_sub(1, Relaxed);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn handsets_leave_descriptors_for_the_core_and_for_emergencies() {
+        for (limit, descriptors, expected) in [
+            (10, 20_000, [10, RESERVE, RESERVE]),
+            (1_000, 80, [60, 10, 10]),
+        ] {
+            let quota = ConnectionQuota::new(limit, descriptors);
+            let granted = [Claim::Handset, Claim::Core, Claim::Emergency]
+                .map(|claim| (0..descriptors).filter(|_| quota.acquire(claim)).count());
+            assert_eq!(granted, expected);
+        }
+    }
+}

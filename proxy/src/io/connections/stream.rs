@@ -147,3 +147,70 @@ impl Output {
         self.bytes.try_reclaim(size + 1)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MESSAGE: &[u8] = b"MESSAGE sip:a SIP/2.0\r\nContent-Length: 4\r\n\r\n\r\n\r\n";
+
+    #[test]
+    fn any_cut_of_a_stream_gives_the_same_items_and_leaves_no_buffer() {
+        let stream = [MESSAGE, b"\r\n\r\n", MESSAGE, MESSAGE].concat();
+        for size in 1..=stream.len() {
+            let mut input = Input::default();
+            let mut expected = [
+                Item::Message(MESSAGE),
+                Item::Ping,
+                Item::Message(MESSAGE),
+                Item::Message(MESSAGE),
+            ]
+            .into_iter();
+            for chunk in stream.chunks(size) {
+                input.feed(Time::default(), chunk, |item| {
+                    assert_eq!(Some(item), expected.next())
+                });
+            }
+            assert_eq!(expected.next(), None);
+            assert_eq!(input.partial.capacity(), 0);
+        }
+    }
+
+    #[test]
+    fn trickling_does_not_renew_a_messages_time() {
+        let at = Time::from_nanos;
+        let mut input = Input::default();
+        input.feed(at(1), &MESSAGE[..5], |_| {});
+        input.feed(at(2), &MESSAGE[5..9], |_| {});
+        assert_eq!(input.unfinished_since(), Some(at(1)));
+        input.feed(at(3), &[&MESSAGE[9..], &MESSAGE[..5]].concat(), |_| {});
+        assert_eq!(input.unfinished_since(), Some(at(3)));
+        input.feed(at(4), &[&MESSAGE[5..], b"\r\n"].concat(), |_| {});
+        assert_eq!(input.unfinished_since(), None);
+    }
+
+    #[test]
+    fn a_message_written_in_part_is_kept_whole() {
+        let envelope = |port| Envelope {
+            port,
+            listening_port: 5060,
+            emergency: false,
+        };
+        let mut output = Output::default();
+        output.push(b"first", Some(envelope(1)));
+        output.push(b"second", Some(envelope(2)));
+        output.push(b"\r\n", None);
+        output.push(b"third", Some(envelope(3)));
+        output.advance(8);
+        output.release();
+        assert_eq!(output.unwritten(), b"ond\r\nthird");
+        let kept: Vec<_> = output.messages().collect();
+        assert_eq!(
+            kept,
+            [(envelope(2), &b"second"[..]), (envelope(3), b"third")]
+        );
+        output.advance(10);
+        output.release();
+        assert_eq!((output.len(), output.messages().count()), (0, 0));
+    }
+}

@@ -2,18 +2,18 @@
 
 /// The kernel may report on a connection after its place has gone to another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct ConnectionId(u64);
+pub(in crate::io) struct ConnectionId(u64);
 
 impl ConnectionId {
     /// The rest of a 64-bit word is free for a back end's own use.
-    pub(super) const BITS: u32 = 56;
+    pub(in crate::io) const BITS: u32 = 56;
 
     /// Ignores the free bits.
-    pub(super) fn from_bits(bits: u64) -> Self {
+    pub(in crate::io) fn from_bits(bits: u64) -> Self {
         Self(bits & ((1 << Self::BITS) - 1))
     }
 
-    pub(super) fn to_bits(self) -> u64 {
+    pub(in crate::io) fn to_bits(self) -> u64 {
         self.0
     }
 

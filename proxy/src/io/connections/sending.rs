@@ -1,0 +1,195 @@
+//! Choosing a connection for a message, and getting the message into the kernel.
+
+use std::io;
+
+use super::connection::{Connection, State, Writer, is_final_response};
+use super::quota::Claim;
+use super::stream::Envelope;
+use super::{Command, ConnectionId, Connections, Ending};
+use crate::engine::Transmit;
+use crate::flow::{Flow, Side};
+use crate::io::driver::Driver;
+use crate::io::sockets;
+use crate::metrics::Reason;
+
+/// Output that may wait for one connection, beyond what the kernel holds.
+pub(super) const ACCESS_BACKLOG: usize = 4 << 20;
+const CORE_BACKLOG: usize = 64 << 20;
+
+/// With more output than this waiting in the worker, a handset that is not reading gets no more.
+const WORKER_BACKLOG: usize = 256 << 20;
+
+/// Emptied output buffers are kept for reuse, up to this many of this size.
+const SPARE_OUTPUTS: usize = 128;
+const SPARE_OUTPUT_SIZE: usize = 256 << 10;
+
+impl Connections {
+    /// Queues a message on the connection of its flow, or else on one to the peer's listening port
+    /// (RFC 3261 18.2.2).
+    pub(in crate::io) fn send(&mut self, driver: &mut Driver, transmit: &Transmit, message: &[u8]) {
+        let Transmit {
+            flow,
+            listening_port,
+            emergency,
+            ..
+        } = *transmit;
+        let mut listening = Flow {
+            worker: driver.worker,
+            ..flow
+        };
+        listening.remote.set_port(listening_port);
+        let envelope = Envelope {
+            port: flow.remote.port(),
+            listening_port,
+            emergency,
+        };
+        let id = self
+            .find(flow, message)
+            .or_else(|| self.find(listening, message))
+            .or_else(|| self.connect(driver, listening, emergency));
+        if !id.is_some_and(|id| self.enqueue(driver, id, message, Some(envelope))) {
+            driver.handle_undelivered(flow, message);
+        }
+    }
+
+    pub(in crate::io) fn handle_written(
+        &mut self,
+        driver: &mut Driver,
+        id: ConnectionId,
+        written: io::Result<usize>,
+    ) {
+        let Some(connection) = self.slab.get_mut(id) else {
+            return;
+        };
+        match written {
+            Ok(written) => {
+                connection.wrote = driver.now;
+                if connection.state == State::Connecting {
+                    connection.state = State::Open;
+                }
+                if let Some(output) = &mut connection.output {
+                    output.advance(written);
+                }
+                connection.writer = Writer::Idle;
+                if connection.state != State::HalfClosed {
+                    self.release_output(id);
+                }
+                self.write(id);
+                self.schedule(driver, id);
+            }
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                connection.writer = Writer::Blocked;
+                self.commands.push_back(Command::AwaitWritable(id));
+                self.schedule(driver, id);
+            }
+            Err(_) => self.close(driver, id, Ending::Broken),
+        }
+    }
+
+    pub(in crate::io) fn handle_writable(&mut self, id: ConnectionId) {
+        if let Some(connection) = self.slab.get_mut(id)
+            && connection.writer == Writer::Blocked
+        {
+            connection.writer = Writer::Idle;
+            self.write(id);
+        }
+    }
+
+    fn find(&self, flow: Flow, message: &[u8]) -> Option<ConnectionId> {
+        let id = *self.by_flow.get(&(flow.listener, flow.remote))?;
+        self.slab.get(id)?.takes(message).then_some(id)
+    }
+
+    fn connect(
+        &mut self,
+        driver: &mut Driver,
+        flow: Flow,
+        emergency: bool,
+    ) -> Option<ConnectionId> {
+        let listener = *driver.shared.config.listener(flow.listener);
+        let claim = match listener.side {
+            _ if emergency => Claim::Emergency,
+            Side::Access => Claim::Handset,
+            Side::Core => Claim::Core,
+        };
+        if !self.quota.acquire(claim) {
+            driver.count(Reason::ConnectionsFull);
+            return None;
+        }
+        let Ok(socket) = sockets::connect(listener.address, flow.remote) else {
+            self.quota.release();
+            return None;
+        };
+        // The first write tells how it went: it would block until then.
+        Some(self.insert(driver, Connection::new(socket, flow, false, driver.now)))
+    }
+
+    /// Returns whether there was room. If not, the connection is cut off.
+    pub(super) fn enqueue(
+        &mut self,
+        driver: &mut Driver,
+        id: ConnectionId,
+        bytes: &[u8],
+        envelope: Option<Envelope>,
+    ) -> bool {
+        let Some(connection) = self.slab.get_mut(id) else {
+            return false;
+        };
+        let limit = match driver.shared.config.listener(connection.flow.listener).side {
+            Side::Core => CORE_BACKLOG,
+            Side::Access
+                if self.backlog > WORKER_BACKLOG && connection.writer == Writer::Blocked =>
+            {
+                0
+            }
+            Side::Access => ACCESS_BACKLOG,
+        };
+        if connection.backlog() + bytes.len() > limit {
+            self.close(driver, id, Ending::Stalled);
+            return false;
+        }
+        if connection.unwritten().is_empty() {
+            connection.wrote = driver.now;
+        }
+        connection.unanswered = connection
+            .unanswered
+            .saturating_sub(is_final_response(bytes).into());
+        let output = connection
+            .output
+            .get_or_insert_with(|| self.spare_outputs.pop().unwrap_or_default());
+        output.push(bytes, envelope);
+        self.backlog += bytes.len();
+        self.write(id);
+        true
+    }
+
+    /// Asks for one write, however many messages the batch has queued.
+    fn write(&mut self, id: ConnectionId) {
+        if let Some(connection) = self.slab.get_mut(id)
+            && connection.writer == Writer::Idle
+            && !connection.unwritten().is_empty()
+        {
+            connection.writer = Writer::Busy;
+            self.commands.push_back(Command::Write(id));
+        }
+    }
+
+    pub(super) fn release_output(&mut self, id: ConnectionId) {
+        let Some(connection) = self.slab.get_mut(id) else {
+            return;
+        };
+        let Some(mut output) = connection.output.take() else {
+            return;
+        };
+        self.backlog -= output.len();
+        output.release();
+        self.backlog += output.len();
+        if output.len() > 0 {
+            connection.output = Some(output);
+        } else if self.spare_outputs.len() < SPARE_OUTPUTS
+            && !output.is_larger_than(SPARE_OUTPUT_SIZE)
+        {
+            self.spare_outputs.push(output);
+        }
+    }
+}
