@@ -91,14 +91,14 @@ impl Mailbox {
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use std::io::Read;
 
     use super::*;
     use crate::engine::HandoverKind;
     use crate::flow::{Flow, ListenerId, WorkerId};
 
-    fn handover(emergency: bool, size: usize) -> Handover {
+    pub(in crate::io) fn handover(emergency: bool, size: usize) -> Handover {
         let to = WorkerId(0);
         let flow = Flow {
             listener: ListenerId(0),

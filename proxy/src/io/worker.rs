@@ -240,3 +240,61 @@ impl<'a> Worker<'a> {
         });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::net::{Ipv4Addr, UdpSocket};
+
+    use super::*;
+    use crate::flow::Side;
+    use crate::io::driver::tests::driver;
+    use crate::io::mailbox::tests::handover;
+    use crate::io::sockets::tests::listen_anywhere;
+    use crate::io::{Epoll, Uring};
+
+    fn wakes_for_every_handover_and_frees_its_address<B: Backend>() {
+        let (listener, sockets) = listen_anywhere(
+            Side::Access,
+            Transport::Udp,
+            Ipv4Addr::new(127, 82, 0, 1).into(),
+            1,
+        );
+        let crew = Crew {
+            shared: driver().shared,
+            sockets: vec![sockets],
+            mailboxes: vec![Mailbox::new().unwrap()],
+            quota: Arc::new(ConnectionQuota::new(0, 0)),
+            origin: Instant::now(),
+            stopping: AtomicBool::new(false),
+        };
+        let id = WorkerId(0);
+        let served = std::thread::scope(|scope| {
+            let worker = scope.spawn(|| Worker::new(&crew, id).run(&mut B::new(&crew, id)?));
+            let mailbox = crew.mailbox(id);
+            let served = (0..20).all(|round| {
+                mailbox.post(handover(round % 2 == 0, 0));
+                mailbox.ring();
+                (0..5_000).any(|_| {
+                    std::thread::sleep(Duration::from_millis(1));
+                    mailbox.is_empty()
+                })
+            });
+            crew.stop();
+            worker.join().unwrap().unwrap();
+            served
+        });
+        assert!(served);
+        drop(crew);
+        UdpSocket::bind(listener.address).unwrap();
+    }
+
+    #[test]
+    fn on_io_uring() {
+        wakes_for_every_handover_and_frees_its_address::<Uring>();
+    }
+
+    #[test]
+    fn on_epoll() {
+        wakes_for_every_handover_and_frees_its_address::<Epoll>();
+    }
+}
