@@ -1,5 +1,6 @@
 //! Where messages come from and go to.
 
+use std::hash::{Hash, Hasher};
 use std::net::{IpAddr, SocketAddr};
 
 /// Which way a listener faces. Trust follows the side, never a header.
@@ -68,3 +69,69 @@ pub(crate) const BRANCH_PREFIX: &[u8] = b"z9hG4bKmd";
 
 /// Every flow token starts so, right after `sip:`, and goes on with a steering hash as in a branch.
 pub(crate) const TOKEN_PREFIX: &[u8] = b"mdf";
+
+/// The port of a URI or Via that names none (RFC 3261 19.1.2).
+pub(crate) const DEFAULT_PORT: u16 = 5060;
+
+/// The far end of a flow. It names a handset without naming a worker or a listener.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Endpoint {
+    pub(crate) transport: Transport,
+    pub(crate) ip: IpAddr,
+    pub(crate) port: u16,
+}
+
+impl Endpoint {
+    pub(crate) fn udp(ip: IpAddr, port: u16) -> Self {
+        Self {
+            transport: Transport::Udp,
+            ip,
+            port,
+        }
+    }
+
+    pub(crate) fn address(self) -> SocketAddr {
+        SocketAddr::new(self.ip, self.port)
+    }
+}
+
+impl Hash for Endpoint {
+    /// One write for IPv4, since a keyed hasher charges by the write.
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let rest = u64::from(self.port) << 8 | self.transport as u64;
+        match self.ip {
+            IpAddr::V4(ip) => state.write_u64(u64::from(ip.to_bits()) << 32 | rest),
+            IpAddr::V6(ip) => {
+                state.write_u64(1 << 24 | rest);
+                state.write_u128(ip.to_bits());
+            }
+        }
+    }
+}
+
+/// All that is needed to send to a peer, in less room than a [`Flow`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Destination {
+    pub(crate) remote: Endpoint,
+    pub(crate) listener: ListenerId,
+    /// The worker that holds the connection. Without one, the sender uses its own.
+    pub(crate) holder: Option<WorkerId>,
+    /// Where the peer accepts a connection when that one is gone.
+    pub(crate) listening_port: u16,
+}
+
+impl Destination {
+    /// A peer that is reached at the port where it listens.
+    pub(crate) fn listening(listener: ListenerId, remote: Endpoint) -> Self {
+        Self {
+            remote,
+            listener,
+            holder: None,
+            listening_port: remote.port,
+        }
+    }
+
+    pub(crate) fn is_reliable(&self) -> bool {
+        self.remote.transport.is_reliable()
+    }
+}

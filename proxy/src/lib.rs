@@ -1,12 +1,32 @@
 //! Mayday, an IMS P-CSCF that gets emergency calls through.
 
+#![cfg_attr(not(feature = "internals"), allow(unreachable_pub))]
+
 mod config;
+mod dialog;
+mod emergency;
 mod engine;
 mod flow;
 mod io;
 mod metrics;
+mod overload;
+mod pool;
+mod registration;
+mod security;
 mod server;
+mod table;
 mod time;
+mod transaction;
+mod wire;
 
 pub use config::{Config, ConfigError};
 pub use server::{Server, StartError};
+
+/// The protocol core, for this workspace's benches and tests. Not a stable interface.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::engine::{Engine, Handover, Outbox, Shared, Stages, TableSizes, Transmit};
+    pub use crate::flow::{Flow, ListenerId, Side, Transport, WorkerId};
+    pub use crate::time::Time;
+}

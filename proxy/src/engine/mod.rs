@@ -1,100 +1,253 @@
 //! The protocol core of one worker. It has no sockets, clock or threads.
-// SKELETON: the signatures are final; the bodies are being written.
+//!
+//! The driver calls a `handle_*` method for each event, empties the [`Outbox`] after each batch of
+//! them, and sleeps no longer than [`Engine::poll_timeout`] says.
 
+mod failover;
+mod forwarding;
+mod originating;
 mod outbox;
+mod receive;
+mod register;
+mod responses;
+mod shared;
+#[cfg(feature = "internals")]
+mod stages;
+mod terminating;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
-#[cfg(test)]
 pub(crate) use outbox::HandoverKind;
 pub use outbox::{Handover, Outbox, Transmit};
+pub(crate) use shared::PeerStatus;
+pub use shared::{Shared, TableSizes};
+#[cfg(feature = "internals")]
+pub use stages::Stages;
 
-use crate::config::Config;
-use crate::flow::{Flow, WorkerId};
-use crate::metrics::Counters;
+use crate::dialog::Dialogs;
+use crate::emergency::Prober;
+use crate::flow::{Destination, Endpoint, Flow, Side, WorkerId, owner, steering_hash};
+use crate::metrics::{Counters, Reason};
+use crate::overload::SourceRate;
+use crate::registration::Registrations;
 use crate::time::Time;
+use crate::transaction::{Link, Transactions};
+use crate::wire::request::Source;
 
-/// What all workers share.
-pub struct Shared {
-    pub(crate) config: Config,
-    /// Indexed by worker.
-    pub(crate) counters: Box<[Counters]>,
-}
-
-/// Entries in each table, over all workers.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct TableSizes {
-    pub transactions: u64,
-    pub dialogs: u64,
-    pub registrations: u64,
-    pub associations: u64,
-    pub gruus: u64,
-    pub connections: u64,
-}
-
-/// The health of a registrar or E-CSCF.
-pub(crate) struct PeerStatus {
-    /// "registrar" or "E-CSCF".
-    pub(crate) role: &'static str,
-    pub(crate) address: SocketAddr,
-    pub(crate) up: bool,
-}
-
-impl Shared {
-    /// `secret` is random; it keys flow tokens, branches and every hash table.
-    pub fn new(config: Config, _secret: [u8; 32]) -> Arc<Self> {
-        let counters = (0..config.node.workers).map(|_| Counters::default()).collect();
-        Arc::new(Self { config, counters })
-    }
-
-    pub fn table_sizes(&self) -> TableSizes {
-        TableSizes::default()
-    }
-
-    /// In the same order on every call.
-    pub(crate) fn peer_statuses(&self) -> Vec<PeerStatus> {
-        Vec::new()
-    }
-}
+/// The most timers of one kind that run before the driver gets to read again.
+const TIMERS_PER_CALL: usize = 256;
 
 /// One worker's proxy.
-pub struct Engine {}
+pub struct Engine {
+    shared: Arc<Shared>,
+    worker: WorkerId,
+    state: State,
+}
+
+/// What only this worker touches.
+struct State {
+    transactions: Transactions,
+    dialogs: Dialogs,
+    registrations: Registrations,
+    source_rate: Option<SourceRate>,
+    prober: Option<Prober>,
+    /// Room for a message that must be rewritten before it is handled.
+    scratch: Vec<u8>,
+}
+
+/// The engine while it handles one event. The sibling modules add its procedures.
+struct Proxy<'a> {
+    shared: &'a Shared,
+    state: &'a mut State,
+    link: Link<'a>,
+}
 
 impl Engine {
-    pub fn new(_shared: Arc<Shared>, _worker: WorkerId, _now: Time) -> Self {
-        Self {}
+    /// The engine of one of the workers that `shared` was configured for.
+    pub fn new(shared: Arc<Shared>, worker: WorkerId, now: Time) -> Self {
+        let config = &shared.config;
+        let probe_interval = config
+            .emergency
+            .probe_interval
+            .filter(|_| worker.0 == 0 && config.emergency.enabled);
+        let state = State {
+            transactions: Transactions::new(),
+            dialogs: Dialogs::new(),
+            registrations: Registrations::new(&shared.keys),
+            source_rate: config.limits.source_rate.map(SourceRate::new),
+            prober: probe_interval.map(|interval| Prober::new(interval, now)),
+            scratch: Vec::new(),
+        };
+        Self {
+            shared,
+            worker,
+            state,
+        }
     }
 
-    /// A datagram, or one framed message of a stream, or the bytes at which framing failed.
-    pub fn handle_message(&mut self, _now: Time, flow: Flow, bytes: &[u8], out: &mut Outbox) {
-        let start = out.bytes.len();
-        out.bytes.extend_from_slice(bytes);
-        let range = start..out.bytes.len();
-        out.transmits.push(Transmit { flow, listening_port: flow.remote.port(), range, emergency: false });
+    /// A datagram, or one framed message of a stream.
+    pub fn handle_message(&mut self, now: Time, flow: Flow, bytes: &[u8], out: &mut Outbox) {
+        self.run(now, out, |proxy| proxy.receive(flow, bytes));
     }
 
-    /// The bytes at which the framing of a stream failed.
-    pub fn handle_unframed(&mut self, _now: Time, _flow: Flow, _bytes: &[u8], _out: &mut Outbox) {}
+    /// The bytes at which a stream could no longer be framed. They may be answered, no more.
+    pub fn handle_unframed(&mut self, now: Time, flow: Flow, bytes: &[u8], out: &mut Outbox) {
+        self.run(now, out, |proxy| proxy.refuse_unframed(flow, bytes));
+    }
 
     /// A whole message of a [`Transmit`] that could not be sent.
-    pub fn handle_undelivered(&mut self, _now: Time, _flow: Flow, _bytes: &[u8], _out: &mut Outbox) {}
+    pub fn handle_undelivered(&mut self, now: Time, flow: Flow, bytes: &[u8], out: &mut Outbox) {
+        self.run(now, out, |proxy| proxy.handle_undelivered(flow, bytes));
+    }
 
     /// The connection of `flow` is gone.
-    pub fn handle_closed(&mut self, _now: Time, _flow: Flow, _out: &mut Outbox) {}
+    pub fn handle_closed(&mut self, now: Time, flow: Flow, out: &mut Outbox) {
+        self.run(now, out, |proxy| {
+            let source = proxy.source(flow);
+            let steering = steering_hash(flow.remote.ip());
+            if source.side == Side::Access
+                && !proxy.hand_over(steering, flow, HandoverKind::Closed, b"")
+            {
+                proxy.shared.registry.pin().disconnect(source.flow.remote);
+            }
+        });
+    }
 
-    pub fn handle_handover(&mut self, _now: Time, _handover: &Handover, _out: &mut Outbox) {}
+    /// Work from another worker.
+    pub fn handle_handover(&mut self, now: Time, handover: &Handover, out: &mut Outbox) {
+        let Handover {
+            flow,
+            emergency,
+            ref bytes,
+            ..
+        } = *handover;
+        match handover.kind {
+            HandoverKind::Received => self.handle_message(now, flow, bytes, out),
+            HandoverKind::Undelivered => self.handle_undelivered(now, flow, bytes, out),
+            HandoverKind::Closed => self.handle_closed(now, flow, out),
+            HandoverKind::Transmit { listening_port } => self.run(now, out, |proxy| {
+                proxy.link.emergency = emergency;
+                proxy.link.resend(
+                    Destination {
+                        listening_port,
+                        ..proxy.source(flow).flow
+                    },
+                    bytes,
+                );
+            }),
+        }
+    }
 
     /// Runs a bounded number of due timers; `poll_timeout` stays in the past while more are due.
-    pub fn handle_timeout(&mut self, _now: Time, _out: &mut Outbox) {}
+    pub fn handle_timeout(&mut self, now: Time, out: &mut Outbox) {
+        self.run(now, out, |proxy| {
+            let (shared, batch) = (proxy.shared, 0..TIMERS_PER_CALL);
+            if let Some(prober) = &mut proxy.state.prober {
+                prober.handle_timeout(shared, &mut proxy.link);
+            }
+            batch.clone().all(|_| proxy.handle_transaction_timeout());
+            batch
+                .clone()
+                .all(|_| proxy.state.registrations.handle_timeout(shared, now));
+            batch
+                .clone()
+                .all(|_| proxy.state.dialogs.handle_timeout(shared, now));
+        });
+    }
 
     /// When `handle_timeout` is next needed. Cheap; ask after every batch.
     pub fn poll_timeout(&self) -> Option<Time> {
-        None
+        let State {
+            transactions,
+            dialogs,
+            registrations,
+            prober,
+            ..
+        } = &self.state;
+        let probe = prober
+            .as_ref()
+            .map_or(Time::NEVER, |prober| prober.next_round);
+        let tables = transactions
+            .next_deadline()
+            .min(dialogs.next_deadline())
+            .min(registrations.next_deadline());
+        Some(probe.min(tables)).filter(|&deadline| deadline != Time::NEVER)
     }
 
     /// Whether a registration or an emergency call needs this idle connection.
-    pub fn is_in_use(&self, _flow: Flow) -> bool {
-        false
+    pub fn is_in_use(&self, flow: Flow) -> bool {
+        let shared = &self.shared;
+        let Source { side, flow } = source_of(shared, flow);
+        side == Side::Access
+            && (shared.registry.pin().find(flow.remote).is_some()
+                || shared.directory.has_emergency_dialog(flow.remote))
+    }
+
+    fn run(&mut self, now: Time, out: &mut Outbox, event: impl FnOnce(&mut Proxy)) {
+        let shared = &*self.shared;
+        let link = Link {
+            now,
+            timers: &shared.config.timers,
+            worker: self.worker,
+            out,
+            emergency: false,
+        };
+        let mut proxy = Proxy {
+            shared,
+            state: &mut self.state,
+            link,
+        };
+        event(&mut proxy);
+        let counters = proxy.counters();
+        counters
+            .transactions
+            .set(proxy.state.transactions.len() as u64);
+        counters.dialogs.set(proxy.state.dialogs.len() as u64);
+    }
+}
+
+impl<'a> Proxy<'a> {
+    fn counters(&self) -> &'a Counters {
+        &self.shared.counters[usize::from(self.link.worker.0)]
+    }
+
+    fn count(&self, reason: Reason) {
+        self.counters().refusals(reason).increment();
+    }
+
+    fn source(&self, flow: Flow) -> Source {
+        source_of(self.shared, flow)
+    }
+
+    /// Passes an event to the owner of `steering`, unless that is this worker.
+    fn hand_over(&mut self, steering: u16, flow: Flow, kind: HandoverKind, bytes: &[u8]) -> bool {
+        let to = owner(steering, self.shared.config.node.workers);
+        if to != self.link.worker {
+            self.link.out.handovers.push(Handover {
+                to,
+                emergency: self.link.emergency,
+                flow,
+                kind,
+                bytes: bytes.into(),
+            });
+        }
+        to != self.link.worker
+    }
+}
+
+fn source_of(shared: &Shared, flow: Flow) -> Source {
+    let listener = shared.config.listener(flow.listener);
+    let remote = Endpoint {
+        transport: listener.transport,
+        ip: flow.remote.ip(),
+        port: flow.remote.port(),
+    };
+    let holder = listener.transport.is_reliable().then_some(flow.worker);
+    Source {
+        side: listener.side,
+        flow: Destination {
+            holder,
+            ..Destination::listening(flow.listener, remote)
+        },
     }
 }

@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use crate::flow::{Flow, WorkerId};
+use crate::flow::{Destination, Flow, WorkerId};
 
 /// Buffers that the driver lends to the core, and empties after each batch of calls.
 #[derive(Debug, Default)]
 pub struct Outbox {
-    /// The messages of `transmits`, back to back. It may move whenever the core is called.
+    /// The messages of `transmits`. It may move whenever the core is called.
     pub bytes: Vec<u8>,
     /// Messages to send, in order. Each is for a socket or connection of this worker.
     pub transmits: Vec<Transmit>,
@@ -47,10 +47,49 @@ pub(crate) enum HandoverKind {
     Undelivered,
     Closed,
     /// For a connection that the other worker holds.
-    Transmit { listening_port: u16 },
+    Transmit {
+        listening_port: u16,
+    },
 }
 
 impl Outbox {
+    /// Sends the message at `range` from `worker`, or through the worker that has the connection.
+    pub(crate) fn transmit(
+        &mut self,
+        worker: WorkerId,
+        to: Destination,
+        range: Range<usize>,
+        emergency: bool,
+    ) {
+        let holder = to.holder.unwrap_or(worker);
+        let flow = Flow {
+            listener: to.listener,
+            remote: to.remote.address(),
+            worker: holder,
+        };
+        let listening_port = to.listening_port;
+        if holder == worker {
+            self.transmits.push(Transmit {
+                flow,
+                listening_port,
+                range,
+                emergency,
+            });
+        } else {
+            let (kind, bytes) = (
+                HandoverKind::Transmit { listening_port },
+                self.bytes[range].into(),
+            );
+            self.handovers.push(Handover {
+                to: holder,
+                emergency,
+                flow,
+                kind,
+                bytes,
+            });
+        }
+    }
+
     /// Forgets everything, keeping the memory.
     pub fn clear(&mut self) {
         self.bytes.clear();

@@ -1,0 +1,371 @@
+//! Dialogs. They decide who may send an in-dialog request, and where it goes (TS 24.229 5.2.6).
+
+mod directory;
+mod table;
+
+use std::time::Duration;
+
+use mayday_sip::{HeaderName, Message, Method, Params};
+
+pub(crate) use directory::Directory;
+pub(crate) use table::Dialogs;
+
+use crate::engine::Shared;
+use crate::flow::{Destination, Endpoint};
+use crate::registration::Pinned;
+use crate::security::{Key, Keys};
+use crate::time::Time;
+use crate::wire::relay::own_entry;
+use crate::wire::request::{Request, delta_seconds, is_target_refresh, to_tag};
+use crate::wire::route::RouteSet;
+use crate::wire::text::{Base32, Text, put};
+
+/// The most forks of one request that are followed.
+const MAX_LEGS: usize = 16;
+
+/// The most Record-Route values that make a route set.
+const MAX_ROUTE_VALUES: usize = 64;
+
+/// A little more than the 600,000 s that handsets ask for (TS 24.229 5.1.1.3).
+const LONGEST_SUBSCRIPTION: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// The part that the handset plays.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Originating,
+    Terminating,
+}
+
+/// All dialogs that one request of or to a handset made: one, unless it forked.
+pub(crate) struct Dialog {
+    /// The name that the flow token in Record-Route gives the handset.
+    pub(crate) handset: Endpoint,
+    /// The flow that the handset last used.
+    pub(crate) flow: Destination,
+    /// The private user identity, if the handset is registered.
+    pub(crate) user: Option<Key>,
+    pub(crate) emergency: bool,
+    pub(crate) icid: Icid,
+    /// Made by SUBSCRIBE or REFER, and so ended by NOTIFY or expiry (RFC 6665 4.4.1).
+    subscription: bool,
+    /// Requests that make this dialog and have had no final response.
+    creating: u16,
+    expires: Time,
+    legs: Vec<Leg>,
+    /// Its entry in the table of GRUUs.
+    gruu: Option<Key>,
+}
+
+/// The IMS charging identifier (RFC 7315 4.6).
+pub(crate) enum Icid {
+    Own(Key),
+    /// The core's, for a terminating dialog.
+    Given(Box<[u8]>),
+}
+
+impl Icid {
+    /// For the request whose transaction has `key`; the time tells it from a later one with the same.
+    pub(crate) fn new(key: Key, now: Time) -> Self {
+        Self::Own(Key(key.0 ^ now.as_nanos()))
+    }
+}
+
+impl Text for &Icid {
+    fn put(self, out: &mut Vec<u8>) {
+        match self {
+            Icid::Own(key) => put!(out, Base32::<13>(key.0)),
+            Icid::Given(text) => put!(out, &**text),
+        }
+    }
+}
+
+/// One dialog in the sense of RFC 3261 12.
+struct Leg {
+    id: LegId,
+    state: LegState,
+    route: RouteSet,
+}
+
+/// Stands for the tag of the party on the core side.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct LegId(u32);
+
+impl LegId {
+    pub(crate) fn of(keys: &Keys, tag: &[u8]) -> Self {
+        Self(keys.texts_key((), [tag]).0 as u32)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum LegState {
+    Early,
+    Confirmed,
+    /// Kept, so that a late copy of the 2xx does not bring it back.
+    Ended,
+}
+
+/// What the outcome of a transaction does to a dialog.
+#[derive(Clone, Copy)]
+pub(crate) struct DialogUse {
+    dialog: Key,
+    leg: LegId,
+    effect: Effect,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Effect {
+    Create,
+    Refresh,
+    End,
+}
+
+/// A response to a request that has a [`DialogUse`].
+pub(crate) struct Outcome<'a> {
+    pub(crate) status: u16,
+    /// Whether it is the transaction's first final response.
+    pub(crate) concludes: bool,
+    /// `None` for one of our own.
+    pub(crate) response: Option<&'a Message<'a>>,
+    /// The peer that sent it, if that is in the core.
+    pub(crate) core_peer: Option<Destination>,
+}
+
+/// The party to a new dialog on the access side.
+pub(crate) struct Party {
+    pub(crate) handset: Endpoint,
+    pub(crate) flow: Destination,
+    pub(crate) user: Option<Key>,
+    pub(crate) emergency: bool,
+}
+
+pub(crate) fn creates_dialog(method: Method) -> bool {
+    matches!(method, Method::Invite | Method::Subscribe | Method::Refer)
+}
+
+impl Dialog {
+    /// Both ends of a call may be our handsets, even the same one, so both count in the key.
+    fn key_of(
+        keys: &Keys,
+        handset: Endpoint,
+        role: Role,
+        call_id: &[u8],
+        initiator_tag: &[u8],
+    ) -> Key {
+        keys.texts_key(
+            (handset, role == Role::Originating),
+            [call_id, initiator_tag],
+        )
+    }
+
+    /// The route of a leg that has not ended.
+    pub(crate) fn route(&self, leg: LegId) -> Option<&RouteSet> {
+        let leg = self
+            .legs
+            .iter()
+            .find(|known| known.id == leg && known.state != LegState::Ended)?;
+        Some(&leg.route)
+    }
+
+    /// Where the handset is reached. `None` once its user is no longer registered, which ends any
+    /// dialog but an emergency one (TS 24.229 5.2.8.1.4).
+    pub(crate) fn reach(&self, registry: &Pinned, now: Time) -> Option<Destination> {
+        let names = [
+            self.handset,
+            self.flow.remote,
+            Endpoint::udp(self.handset.ip, self.flow.listening_port),
+        ];
+        let association = self.user.and_then(|user| {
+            names.into_iter().find_map(|name| {
+                registry
+                    .find(name)
+                    .filter(|known| known.has_user(user, now))
+            })
+        });
+        match association {
+            // The handset may have opened a new connection since.
+            Some(known)
+                if self.flow.is_reliable() && known.flow.is_reliable() && known.is_connected() =>
+            {
+                Some(known.flow)
+            }
+            Some(_) => Some(self.flow),
+            None => self.emergency.then_some(self.flow),
+        }
+    }
+
+    /// Learns from an in-dialog request of the core. Returns whether it belongs to a leg.
+    fn admit_from_core(&mut self, shared: &Shared, request: &Request, leg: LegId) -> bool {
+        // A NOTIFY may overtake the 2xx, and makes the dialog (RFC 6665 4.4.1).
+        if self.subscription && request.method == Method::Notify && self.leg_mut(leg).is_none() {
+            self.set_leg(Leg {
+                id: leg,
+                state: LegState::Confirmed,
+                route: route_of_request(shared, request),
+            });
+        }
+        let Some(leg) = self.leg_mut(leg).filter(|leg| leg.state != LegState::Ended) else {
+            return false;
+        };
+        if is_target_refresh(request.method) {
+            leg.route.follow_contact(
+                &shared.config,
+                request.message.values(HeaderName::Contact).next(),
+            );
+        }
+        true
+    }
+
+    /// Takes an in-dialog request from either side, and tells what its outcome will mean.
+    fn handle_request(&mut self, shared: &Shared, now: Time, request: &Request) -> Option<Effect> {
+        if !self.subscription {
+            self.expires = now + shared.config.limits.dialog_lifetime;
+        } else if let (Method::Notify, Some(state)) = (
+            request.method,
+            request.message.value(HeaderName::SubscriptionState),
+        ) {
+            let (state, params) = Params::split(state);
+            if state.eq_ignore_ascii_case(b"terminated") {
+                return Some(Effect::End);
+            }
+            self.subscribe_for(shared, now, params.get("expires").map(|param| param.value));
+        }
+        match request.method {
+            Method::Bye => Some(Effect::End),
+            // These fail on their own without harm to a call (RFC 5057 5.1).
+            Method::Notify | Method::Subscribe | Method::Refer if !self.subscription => None,
+            method => is_target_refresh(method).then_some(Effect::Refresh),
+        }
+    }
+
+    fn handle_outcome(&mut self, shared: &Shared, now: Time, used: DialogUse, outcome: &Outcome) {
+        let success = outcome
+            .response
+            .filter(|_| (200..300).contains(&outcome.status));
+        if let Some(response) = success.filter(|_| self.subscription && outcome.concludes) {
+            self.subscribe_for(shared, now, response.value(HeaderName::Expires));
+        }
+        if used.effect == Effect::Create {
+            self.creating = self.creating.saturating_sub(outcome.concludes.into());
+            return self.establish(shared, used.leg, outcome);
+        }
+        let emergency = self.emergency;
+        let Some(leg) = self.leg_mut(used.leg) else {
+            return;
+        };
+        match (used.effect, outcome.status, success) {
+            // The request will come again, with credentials or in its turn.
+            (Effect::End, ..200 | 401 | 407 | 491 | 503, _) => {}
+            (Effect::End, ..) => leg.state = LegState::Ended,
+            (_, 481, _) if !emergency => leg.state = LegState::Ended,
+            (_, _, Some(response)) if outcome.core_peer.is_some() => {
+                leg.route
+                    .follow_contact(&shared.config, response.values(HeaderName::Contact).next());
+            }
+            _ => {}
+        }
+    }
+
+    /// Makes or confirms a leg from a response to the request that creates the dialog.
+    fn establish(&mut self, shared: &Shared, initiator: LegId, outcome: &Outcome) {
+        let Some(response) = outcome.response.filter(|_| outcome.status < 300) else {
+            return;
+        };
+        let state = if outcome.status < 200 {
+            LegState::Early
+        } else {
+            LegState::Confirmed
+        };
+        let Some(peer) = outcome.core_peer else {
+            if let Some(leg) = self
+                .leg_mut(initiator)
+                .filter(|leg| leg.state == LegState::Early)
+            {
+                leg.state = state;
+            }
+            return;
+        };
+        let tag = to_tag(response);
+        let id = LegId::of(&shared.keys, tag);
+        // The 2xx sets the route anew (RFC 3261 13.2.2.4).
+        let is_news = match self.leg_mut(id) {
+            Some(leg) => {
+                leg.state == LegState::Early
+                    && (state == LegState::Confirmed || leg.route.values.is_empty())
+            }
+            None => state == LegState::Confirmed || !tag.is_empty(),
+        };
+        if is_news {
+            self.set_leg(Leg {
+                id,
+                state,
+                route: route_of_response(shared, response, peer),
+            });
+        }
+    }
+
+    /// The final NOTIFY comes after the subscription has run out.
+    fn subscribe_for(&mut self, shared: &Shared, now: Time, seconds: Option<&[u8]>) {
+        if let Some(seconds) = seconds.and_then(delta_seconds) {
+            let duration = Duration::from_secs(seconds.into()).min(LONGEST_SUBSCRIPTION);
+            self.expires = now + duration + shared.config.timers.timeout();
+        }
+    }
+
+    fn is_over(&self) -> bool {
+        self.creating == 0 && !self.legs.iter().any(|leg| leg.state == LegState::Confirmed)
+    }
+
+    fn leg_mut(&mut self, id: LegId) -> Option<&mut Leg> {
+        self.legs.iter_mut().find(|leg| leg.id == id)
+    }
+
+    fn set_leg(&mut self, leg: Leg) {
+        if let Some(known) = self.leg_mut(leg.id) {
+            *known = leg;
+        } else if self.legs.len() < MAX_LEGS {
+            self.legs.reserve_exact(1);
+            self.legs.push(leg);
+        } else if let Some(spare) = self
+            .legs
+            .iter_mut()
+            .find(|known| known.state != LegState::Confirmed)
+        {
+            *spare = leg;
+        }
+    }
+}
+
+/// The way back to the sender of a request from the core (RFC 3261 12.1.1).
+fn route_of_request(shared: &Shared, request: &Request) -> RouteSet {
+    let values = request
+        .message
+        .values(HeaderName::RecordRoute)
+        .take(MAX_ROUTE_VALUES);
+    let mut route = RouteSet::new(&shared.config, values, request.top.reply_to());
+    route.follow_contact(
+        &shared.config,
+        request.message.values(HeaderName::Contact).next(),
+    );
+    route
+}
+
+/// The way on to the sender of a response from the core: Record-Route in reverse, from after our
+/// own entry (RFC 3261 12.1.2).
+pub(crate) fn route_of_response(
+    shared: &Shared,
+    response: &Message,
+    peer: Destination,
+) -> RouteSet {
+    let mut values: [&[u8]; MAX_ROUTE_VALUES] = [b""; MAX_ROUTE_VALUES];
+    let filled = values
+        .iter_mut()
+        .zip(response.values(HeaderName::RecordRoute));
+    let count = filled.map(|(place, value)| *place = value).count();
+    let beyond_us = match &values[..count] {
+        [beyond_us @ .., last] if own_entry(&shared.own, last).is_some() => beyond_us,
+        all => all,
+    };
+    let mut route = RouteSet::new(&shared.config, beyond_us.iter().rev().copied(), peer);
+    route.follow_contact(&shared.config, response.values(HeaderName::Contact).next());
+    route
+}

@@ -1,0 +1,271 @@
+//! The dialogs of one worker.
+
+use std::time::Duration;
+
+use mayday_sip::{HeaderName, Method, NameAddr};
+
+use super::directory::gruu_key;
+use super::{
+    Dialog, DialogUse, Effect, Icid, Leg, LegId, LegState, Outcome, Party, Role, route_of_request,
+};
+use crate::engine::Shared;
+use crate::flow::{Endpoint, Side};
+use crate::security::Key;
+use crate::table::{Resolution, Slot, Table};
+use crate::time::Time;
+use crate::wire::request::{Request, is_target_refresh};
+
+/// How often a dialog is checked for having outlived its registration. It is unusable from the
+/// first moment; this only frees its memory.
+const SWEEP: Duration = Duration::from_secs(120);
+
+pub(crate) struct Dialogs {
+    table: Table<Dialog>,
+}
+
+/// The dialog that a request claims to belong to.
+#[derive(Clone, Copy)]
+pub(crate) struct Found {
+    slot: Slot,
+    key: Key,
+    pub(crate) leg: LegId,
+}
+
+impl Dialogs {
+    pub(crate) fn new() -> Self {
+        Self {
+            table: Table::new(Resolution::COARSE),
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    /// Starts to follow the dialogs that `request` will make.
+    pub(crate) fn create(
+        &mut self,
+        shared: &Shared,
+        now: Time,
+        request: &Request,
+        party: Party,
+        icid: Icid,
+    ) -> DialogUse {
+        let Party {
+            handset,
+            flow,
+            user,
+            emergency,
+        } = party;
+        let role = if request.top.source.side == Side::Access {
+            Role::Originating
+        } else {
+            Role::Terminating
+        };
+        let key = Dialog::key_of(
+            &shared.keys,
+            handset,
+            role,
+            request.call_id,
+            request.from_tag,
+        );
+        let slot = self.table.reserve(key);
+        // A request that is sent again with credentials, or forked twice to the handset, shares it.
+        let mut dialog = match self.table.take(slot) {
+            Some(known) if known.user == user && known.emergency == emergency => known,
+            displaced => {
+                displaced.inspect(|dialog| release(shared, dialog));
+                if emergency {
+                    shared.directory.count_flow(flow.remote, 1);
+                }
+                let subscription = request.method != Method::Invite;
+                let (creating, expires, legs, gruu) = (0, now, Vec::new(), None);
+                Dialog {
+                    handset,
+                    flow,
+                    user,
+                    emergency,
+                    icid,
+                    subscription,
+                    creating,
+                    expires,
+                    legs,
+                    gruu,
+                }
+            }
+        };
+        dialog.creating = dialog.creating.saturating_add(1);
+        dialog.expires = now + shared.config.limits.dialog_lifetime;
+        let mut leg = LegId(0);
+        match role {
+            Role::Originating => save_gruu(shared, &mut dialog, request),
+            Role::Terminating => {
+                leg = LegId::of(&shared.keys, request.from_tag);
+                if dialog.route(leg).is_none() {
+                    dialog.set_leg(Leg {
+                        id: leg,
+                        state: LegState::Early,
+                        route: route_of_request(shared, request),
+                    });
+                }
+            }
+        }
+        self.table
+            .schedule(slot, now, dialog.expires.min(now + SWEEP));
+        self.table.put(slot, dialog);
+        DialogUse {
+            dialog: key,
+            leg,
+            effect: Effect::Create,
+        }
+    }
+
+    /// The dialog of `handset` that an in-dialog request names.
+    pub(crate) fn find(
+        &self,
+        shared: &Shared,
+        handset: Endpoint,
+        request: &Request,
+    ) -> Option<(Found, &Dialog)> {
+        let (handset_tag, core_tag) = match request.top.source.side {
+            Side::Access => (request.from_tag, request.to_tag),
+            Side::Core => (request.to_tag, request.from_tag),
+        };
+        [
+            (Role::Originating, handset_tag),
+            (Role::Terminating, core_tag),
+        ]
+        .into_iter()
+        .find_map(|(role, initiator_tag)| {
+            let key = Dialog::key_of(&shared.keys, handset, role, request.call_id, initiator_tag);
+            let slot = self.table.find(key)?;
+            Some((
+                Found {
+                    slot,
+                    key,
+                    leg: LegId::of(&shared.keys, core_tag),
+                },
+                self.table.get(slot)?,
+            ))
+        })
+    }
+
+    /// Takes an in-dialog request whose sender has been checked. `None` if its leg does not exist.
+    pub(crate) fn handle_request(
+        &mut self,
+        shared: &Shared,
+        now: Time,
+        found: Found,
+        request: &Request,
+    ) -> Option<(&Dialog, Option<DialogUse>)> {
+        let dialog = self.table.get_mut(found.slot)?;
+        match request.top.source.side {
+            Side::Core => dialog
+                .admit_from_core(shared, request, found.leg)
+                .then_some(())?,
+            Side::Access => {
+                dialog.route(found.leg)?;
+                let flow = request.top.source.flow;
+                if dialog.emergency && dialog.flow.remote != flow.remote {
+                    shared.directory.count_flow(dialog.flow.remote, -1);
+                    shared.directory.count_flow(flow.remote, 1);
+                }
+                dialog.flow = flow;
+                if is_target_refresh(request.method) {
+                    save_gruu(shared, dialog, request);
+                }
+            }
+        }
+        let effect = dialog.handle_request(shared, now, request);
+        let used = effect.map(|effect| DialogUse {
+            dialog: found.key,
+            leg: found.leg,
+            effect,
+        });
+        if dialog.subscription {
+            let deadline = dialog.expires.min(now + SWEEP);
+            self.table.schedule(found.slot, now, deadline);
+        }
+        Some((self.table.get(found.slot)?, used))
+    }
+
+    pub(crate) fn handle_outcome(
+        &mut self,
+        shared: &Shared,
+        now: Time,
+        used: DialogUse,
+        outcome: &Outcome,
+    ) {
+        let Some(slot) = self.table.find(used.dialog) else {
+            return;
+        };
+        let Some(dialog) = self.table.get_mut(slot) else {
+            return;
+        };
+        dialog.handle_outcome(shared, now, used, outcome);
+        if dialog.is_over() {
+            self.remove(shared, slot);
+        } else if dialog.subscription {
+            let deadline = dialog.expires.min(now + SWEEP);
+            self.table.schedule(slot, now, deadline);
+        }
+    }
+
+    /// Forgets one dialog if its time is up, without any message (TS 24.229 5.2.8.1.4). Returns
+    /// whether there was one to look at.
+    pub(crate) fn handle_timeout(&mut self, shared: &Shared, now: Time) -> bool {
+        let Some(slot) = self.table.pop_due(now) else {
+            return false;
+        };
+        let alive = self.table.get(slot).filter(|dialog| {
+            (dialog.expires > now || dialog.creating > 0)
+                && dialog.reach(&shared.registry.pin(), now).is_some()
+        });
+        match alive.map(|dialog| dialog.expires) {
+            Some(expires) if expires > now => {
+                self.table.schedule(slot, now, expires.min(now + SWEEP))
+            }
+            Some(_) => self.table.schedule(
+                slot,
+                now,
+                now + shared.config.limits.dialog_lifetime.min(SWEEP),
+            ),
+            None => self.remove(shared, slot),
+        }
+        true
+    }
+
+    pub(crate) fn next_deadline(&self) -> Time {
+        self.table.next_deadline()
+    }
+
+    fn remove(&mut self, shared: &Shared, slot: Slot) {
+        self.table
+            .remove(slot)
+            .inspect(|dialog| release(shared, dialog));
+    }
+}
+
+fn save_gruu(shared: &Shared, dialog: &mut Dialog, request: &Request) {
+    if dialog.emergency
+        && let Some(Ok(contact)) = request
+            .message
+            .values(HeaderName::Contact)
+            .next()
+            .map(NameAddr::parse)
+        && let Some(key) = gruu_key(&shared.keys, contact.uri, request.call_id)
+        && shared.directory.save_gruu(key, dialog.handset)
+        && let Some(former) = dialog.gruu.replace(key)
+    {
+        shared.directory.forget_gruu(former);
+    }
+}
+
+fn release(shared: &Shared, dialog: &Dialog) {
+    if dialog.emergency {
+        shared.directory.count_flow(dialog.flow.remote, -1);
+    }
+    if let Some(gruu) = dialog.gruu {
+        shared.directory.forget_gruu(gruu);
+    }
+}

@@ -1,0 +1,27 @@
+//! What P-Access-Network-Info tells of a caller's whereabouts (TS 24.229 7.2A.4).
+
+use mayday_sip::{HeaderName, Message, Params, parse_decimal};
+
+use crate::security::policing::is_network_provided;
+
+/// Each of these starts with the mobile country code.
+const CELL_PARAMETERS: [&str; 3] = ["utran-cell-id-3gpp", "cgi-3gpp", "utran-sai-3gpp"];
+
+/// The access type and the parameters of each value that the handset may give.
+pub(super) fn access_networks<'a>(
+    message: &Message<'a>,
+) -> impl Iterator<Item = (&'a [u8], Params<'a>)> {
+    let values = message.values(HeaderName::PAccessNetworkInfo);
+    values
+        .filter(|value| !is_network_provided(value))
+        .map(Params::split)
+}
+
+/// The mobile country code of the caller's cell, if that is known to be none of `home`.
+pub(crate) fn visited_country(message: &Message, home: &[u16]) -> Option<u16> {
+    let mut params = access_networks(message).flat_map(|(_, params)| params);
+    let cell = params.find(|param| CELL_PARAMETERS.iter().any(|name| param.is(name)))?;
+    let mcc = parse_decimal(cell.unquoted().get(..3)?)? as u16;
+    // A handset that does not know its cell sends zeros.
+    (mcc != 0 && !home.is_empty() && !home.contains(&mcc)).then_some(mcc)
+}

@@ -1,0 +1,27 @@
+//! Emergency requests (TS 24.229 5.2.10).
+
+mod alternative_service;
+mod lists;
+mod location;
+mod probe;
+mod screening;
+mod service;
+
+pub(crate) use alternative_service::AlternativeService;
+pub(crate) use lists::{Lists, Match, Scope};
+pub(crate) use location::visited_country;
+pub(crate) use probe::Prober;
+pub(crate) use screening::screen;
+pub(crate) use service::Service;
+
+use crate::security::FlowToken;
+
+/// What a transaction remembers of an emergency caller, for a 380 that may be needed later.
+#[derive(Clone, Copy)]
+pub(crate) struct Caller {
+    /// The token in the Path of the caller's registration, if it has one.
+    pub(crate) path: Option<FlowToken>,
+    /// Whether it dialled a number within a normal registration, and so may not know that this is
+    /// an emergency call (TS 24.229 5.2.10.4).
+    pub(crate) unaware: bool,
+}

@@ -1,0 +1,83 @@
+//! The cases in which an emergency request must be tried elsewhere (TS 24.229 5.2.10.4, 5.2.10.5).
+
+use mayday_sip::{HeaderName, MediaType, Message, sdp_lines};
+
+use super::location::access_networks;
+use super::{Service, visited_country};
+use crate::config::Config;
+use crate::metrics::Reason;
+use crate::registration::Registration;
+
+/// Fails with the reason for a 380.
+pub(crate) fn screen(
+    config: &Config,
+    message: &Message,
+    service: Service,
+    registration: Option<&Registration>,
+) -> Result<(), Reason> {
+    let reject = &config.emergency.reject;
+    let normal = registration.filter(|registration| !registration.sos);
+    let is_outbound_roamer = |registration: &Registration| {
+        registration.is_own_subscriber && visited_country(message, &config.node.mcc).is_some()
+    };
+    let is_rejected_access = |rejected: &String| {
+        access_networks(message).any(|(access, _)| is_kind_of(access, rejected))
+    };
+    if !config.emergency.enabled {
+        Err(Reason::EmergencyOff)
+    } else if reject
+        .services
+        .iter()
+        .any(|rejected| service.is_within(Service::configured(rejected)))
+    {
+        Err(Reason::ServiceRejected)
+    } else if reject.access_types.iter().any(is_rejected_access) {
+        Err(Reason::AccessRejected)
+    } else if offers_circuit_switched(message) {
+        Err(Reason::CircuitSwitched)
+    } else if reject.outbound_roamers && normal.is_some_and(is_outbound_roamer) {
+        Err(Reason::OutboundRoamer)
+    } else if reject.normal_registration && normal.is_some() {
+        Err(Reason::EmergencyRegistrationRequired)
+    } else {
+        Ok(())
+    }
+}
+
+/// `IEEE-802.11n` is a kind of `IEEE-802.11`, and `3GPP-NR-TDD` of `3GPP-NR`.
+fn is_kind_of(access_type: &[u8], kind: &str) -> bool {
+    access_type
+        .get(..kind.len())
+        .is_some_and(|head| head.eq_ignore_ascii_case(kind.as_bytes()))
+}
+
+fn offers_circuit_switched(message: &Message) -> bool {
+    let Some(media_type) = message.value(HeaderName::ContentType).map(MediaType::new) else {
+        return false;
+    };
+    let is_sdp = |media_type: &MediaType| media_type.is("application/sdp");
+    if is_sdp(&media_type) {
+        return describes_circuit_switched(message.body());
+    }
+    let mut parts = media_type.parts(message.body()).into_iter().flatten();
+    parts.any(|part| {
+        part.media_type.as_ref().is_some_and(is_sdp) && describes_circuit_switched(part.body)
+    })
+}
+
+/// RFC 7195 5.2.1, 5.2.2.
+fn describes_circuit_switched(sdp: &[u8]) -> bool {
+    let is_pstn = |value: &[u8], index: usize| {
+        let mut fields = value
+            .split(|&byte| byte == b' ')
+            .filter(|field| !field.is_empty());
+        fields
+            .nth(index)
+            .is_some_and(|field| field.eq_ignore_ascii_case(b"PSTN"))
+    };
+    sdp_lines(sdp).any(|(kind, value)| match kind {
+        b'c' => is_pstn(value, 0),
+        b'm' => is_pstn(value, 2),
+        _ => false,
+    })
+}

@@ -1,0 +1,352 @@
+//! Decides, from the responses and silences of its attempts, what becomes of a request
+//! (RFC 3261 16.7 to 16.10; TS 24.229 5.2.2.1, 5.2.10).
+//!
+//! Peers are tried one after another, each once. One that stayed silent is still listened to, so a
+//! slow peer can take the request for as long as no later one has responded.
+
+use mayday_sip::{HeaderName, Message, Method, StartLine};
+
+use super::outbox::HandoverKind;
+use super::responses::{Response, own_branch};
+use super::{Proxy, Shared};
+use crate::dialog::route_of_response;
+use crate::flow::Flow;
+use crate::metrics::Reason;
+use crate::pool::Pool;
+use crate::security::FlowToken;
+use crate::table::Slot;
+use crate::time::Time;
+use crate::transaction::{Attempt, Branch, Client, Downstream, Purpose, Standing, Transaction};
+use crate::wire::forward::retarget;
+use crate::wire::local::StrayDialog;
+use crate::wire::reply::{self, Answered};
+use crate::wire::request::to_tag;
+
+/// How an attempt failed.
+#[derive(Clone, Copy)]
+enum Failure {
+    Silence,
+    /// A transport error, or a response that sends us to the next peer.
+    Unavailable,
+}
+
+fn pool_of(shared: &Shared, purpose: Purpose) -> Option<&Pool> {
+    match purpose {
+        Purpose::Relay => None,
+        Purpose::Register(_) => Some(&shared.registrars),
+        Purpose::Emergency(_) => Some(&shared.ecscfs),
+    }
+}
+
+/// How long to wait for the first response to the attempt that starts `now`.
+pub(super) fn silence_deadline(shared: &Shared, downstream: &Downstream, now: Time) -> Time {
+    let config = &shared.config;
+    match downstream.purpose {
+        Purpose::Relay => Time::NEVER,
+        Purpose::Emergency(_) => now + config.emergency.failover_after,
+        // A handset gives an emergency registration only a few seconds (TS 24.229 7.8).
+        Purpose::Register(registering)
+            if registering.sos || downstream.attempts.len() < shared.registrars.members.len() =>
+        {
+            now + config.core.failover_after
+        }
+        // The last one gets all the time that leaves our 504 ahead of the handset's Timer F.
+        Purpose::Register(_) => {
+            (downstream.started + 60 * config.timers.t1).max(now + config.core.failover_after)
+        }
+    }
+}
+
+impl Proxy<'_> {
+    /// Takes a response that its client transaction has passed up.
+    pub(super) fn weigh_response(&mut self, transaction: &mut Transaction, response: Response) {
+        let awaited = transaction.is_pending();
+        let invite = transaction.method == Method::Invite;
+        let Some(downstream) = &mut transaction.downstream else {
+            return;
+        };
+        let attempt = &downstream.attempts[response.attempt];
+        let (abandoned, pool) = (
+            attempt.standing == Standing::Abandoned,
+            pool_of(self.shared, downstream.purpose),
+        );
+        if let Some(pool) = pool {
+            pool.members[attempt.peer].note_response(response.status, self.link.now);
+        }
+        let is_superseded = attempt.is_superseded();
+        match response.status {
+            200..300
+                if awaited
+                    && !(is_superseded && downstream.attempts.iter().any(Attempt::is_ringing)) =>
+            {
+                downstream.attempts[response.attempt].client.terminate();
+                transaction.accepted = invite.then_some(response.attempt as u8);
+                self.relay(transaction, response);
+            }
+            200..300 if invite => self.release(transaction, response),
+            _ if abandoned || !awaited => {}
+            ..200 => self.weigh_provisional(transaction, response),
+            // RFC 3263 4.3.
+            300..400 | 480 | 503 if pool.is_some() => {
+                self.fail_over(transaction, Failure::Unavailable)
+            }
+            _ if downstream.attempts.iter().any(Attempt::is_live) => {
+                self.fail_over(transaction, Failure::Unavailable)
+            }
+            // It would say that we are the one overloaded (RFC 3261 16.7 step 6).
+            503 => {
+                self.count(Reason::NextHopUnavailable);
+                self.conclude(transaction, 500);
+            }
+            _ => match downstream.purpose {
+                // Only a 380 makes the handset try again as an emergency call (TS 24.229 5.2.10.4).
+                Purpose::Emergency(caller) if caller.unaware && !downstream.cancelled => {
+                    self.conclude_elsewhere(transaction, caller, Reason::EmergencyCallFailed);
+                }
+                _ => self.relay(transaction, response),
+            },
+        }
+    }
+
+    fn weigh_provisional(&mut self, transaction: &mut Transaction, response: Response) {
+        // A non-INVITE has no provisional response but 100 (RFC 4320 4.1).
+        let ringing = response.status > 100 && transaction.method == Method::Invite;
+        let Some(downstream) = &mut transaction.downstream else {
+            return;
+        };
+        let (earlier, rest) = downstream.attempts.split_at_mut(response.attempt);
+        let [attempt, later @ ..] = rest else { return };
+        if later
+            .iter()
+            .any(|later| later.is_live() && later.client.is_proceeding())
+        {
+            return attempt.abandon(&mut self.link);
+        }
+        let first = matches!(attempt.standing, Standing::Waiting | Standing::Overdue);
+        attempt.standing = if ringing || attempt.standing == Standing::Ringing {
+            Standing::Ringing
+        } else {
+            Standing::Trying
+        };
+        if ringing {
+            earlier
+                .iter_mut()
+                .for_each(|earlier| earlier.abandon(&mut self.link));
+            downstream.failover_at = Time::NEVER;
+            return self.relay(transaction, response);
+        }
+        if first && downstream.failover_at != Time::NEVER {
+            let patience = self.link.now + self.shared.config.emergency.progress_timeout;
+            downstream.failover_at = downstream.failover_at.max(patience);
+        }
+    }
+
+    /// Tries the next peer, unless another attempt may yet succeed; gives up when there is none.
+    fn fail_over(&mut self, transaction: &mut Transaction, failure: Failure) {
+        let (shared, now) = (self.shared, self.link.now);
+        let Some(attempts) = transaction
+            .downstream
+            .as_ref()
+            .map(|downstream| downstream.attempts.len())
+        else {
+            return;
+        };
+        let (branch, handset, invite) = (
+            transaction.branch(attempts),
+            transaction.handset,
+            transaction.method == Method::Invite,
+        );
+        let Some(downstream) = &mut transaction.downstream else {
+            return;
+        };
+        if downstream.attempts.iter().any(Attempt::is_live) {
+            if downstream.failover_at == Time::NEVER
+                && !downstream.attempts.iter().any(Attempt::is_ringing)
+            {
+                downstream.failover_at = silence_deadline(shared, downstream, now);
+            }
+            return;
+        }
+        downstream.failover_at = Time::NEVER;
+        if let Some(pool) = pool_of(shared, downstream.purpose).filter(|_| !downstream.cancelled)
+            && let Some(peer) = pool.choose(downstream.tried(), now, transaction.key)
+            && let Some(request) = downstream.request()
+        {
+            let route = &pool.members[peer].route;
+            let (via, token) = (
+                (route.next_hop.listener, branch),
+                FlowToken::for_dialog(&shared.keys, handset),
+            );
+            let draft = self
+                .link
+                .draft(|out| retarget(out, &request, &shared.own, via, token, route));
+            downstream.push(
+                Client::start(&mut self.link, route.next_hop, invite, draft),
+                peer,
+            );
+            downstream.failover_at = silence_deadline(shared, downstream, now);
+            return;
+        }
+        let (reason, status) = match (downstream.purpose, failure) {
+            _ if downstream.cancelled => return self.conclude(transaction, 487),
+            (Purpose::Emergency(caller), _) => {
+                return self.conclude_elsewhere(transaction, caller, Reason::EcscfsFailed);
+            }
+            (Purpose::Register(_), _) => (Reason::RegistrarsFailed, 504),
+            (Purpose::Relay, Failure::Silence) => (Reason::NextHopSilent, 408),
+            // RFC 5626 5.3.1.
+            (Purpose::Relay, Failure::Unavailable) if transaction.vouched.is_some() => {
+                (Reason::NextHopUnavailable, 430)
+            }
+            (Purpose::Relay, Failure::Unavailable) => (Reason::NextHopUnavailable, 500),
+        };
+        self.count(reason);
+        self.conclude(transaction, status);
+    }
+
+    /// RFC 3261 16.10. The request is tried nowhere else afterwards.
+    pub(super) fn cancel(&mut self, transaction: &mut Transaction, cancel: &Message) {
+        let pending = transaction.is_pending();
+        if let Some(downstream) = transaction
+            .downstream
+            .as_mut()
+            .filter(|downstream| pending && !downstream.cancelled)
+        {
+            downstream.cancelled = true;
+            let reason: Vec<u8> = cancel
+                .headers_named(HeaderName::Reason)
+                .flat_map(|header| header.line)
+                .copied()
+                .collect();
+            downstream
+                .attempts
+                .iter_mut()
+                .for_each(|attempt| attempt.client.cancel(&mut self.link, &reason));
+        }
+    }
+
+    /// Ends the dialog that a 2xx made when the call had gone elsewhere: the handset never learns
+    /// of it, so we send the ACK and the BYE.
+    fn release(&mut self, transaction: &Transaction, response: Response) {
+        let (shared, answer) = (self.shared, response.message);
+        if transaction.vouched.is_some() {
+            return;
+        }
+        let dialog = StrayDialog {
+            answer,
+            route: route_of_response(shared, answer, response.peer),
+        };
+        let (to, key) = (
+            dialog.route.next_hop,
+            shared
+                .keys
+                .texts_key((transaction.key, response.attempt), [to_tag(answer)]),
+        );
+        let branch = Branch {
+            slot: Slot::NONE,
+            key,
+            ..transaction.branch(0)
+        };
+        self.link
+            .send(to, |out| dialog.write_ack(out, &shared.own, branch));
+
+        let transactions = &mut self.state.transactions;
+        let bye = transactions.take_by_key(key).unwrap_or_else(|| {
+            let mut bye =
+                transactions.create(key, Method::Bye, transaction.handset, transaction.emergency);
+            let draft = self
+                .link
+                .draft(|out| dialog.write_bye(out, &shared.own, bye.branch(0)));
+            let downstream = bye
+                .downstream
+                .insert(Box::new(Downstream::new(Purpose::Relay, self.link.now)));
+            downstream.push(Client::start(&mut self.link, to, false, draft), 0);
+            bye
+        });
+        transactions.settle(self.link.now, bye);
+    }
+
+    /// A transport error counts as a 503 (RFC 3261 16.9).
+    pub(super) fn handle_undelivered(&mut self, flow: Flow, bytes: &[u8]) {
+        let Ok((message, _)) = Message::parse_tolerant(bytes) else {
+            return;
+        };
+        let (StartLine::Request { method, .. }, Some(branch)) =
+            (message.start_line(), own_branch(&message))
+        else {
+            return;
+        };
+        if self.hand_over(branch.steering, flow, HandoverKind::Undelivered, bytes) {
+            return;
+        }
+        let Some(mut transaction) = self.state.transactions.take_by_branch(branch) else {
+            return;
+        };
+        self.link.emergency = transaction.emergency;
+        if let Some(downstream) = transaction
+            .downstream
+            .as_mut()
+            .filter(|_| method == transaction.method)
+            && let Some(attempt) = downstream.attempts.get_mut(usize::from(branch.attempt))
+            && attempt.client.is_pending()
+        {
+            let was_live = attempt.is_live();
+            attempt.client.terminate();
+            if let Some(pool) = pool_of(self.shared, downstream.purpose) {
+                pool.members[attempt.peer].note_miss(self.link.now);
+            }
+            if was_live && transaction.is_pending() {
+                self.fail_over(&mut transaction, Failure::Unavailable);
+            }
+        }
+        self.state.transactions.settle(self.link.now, transaction);
+    }
+
+    /// Runs the timers of one transaction. Returns whether one was due.
+    pub(super) fn handle_transaction_timeout(&mut self) -> bool {
+        let now = self.link.now;
+        let Some(mut transaction) = self.state.transactions.take_due(now) else {
+            return false;
+        };
+        self.link.emergency = transaction.emergency;
+        let mut silence = false;
+        if let Some(downstream) = &mut transaction.downstream {
+            let impatient = downstream.failover_at <= now;
+            for attempt in &mut downstream.attempts {
+                let (was_live, was_silent) =
+                    (attempt.is_live(), attempt.standing == Standing::Waiting);
+                if impatient && was_live {
+                    attempt.pass_over(&mut self.link);
+                }
+                attempt.client.handle_timeout(&mut self.link);
+                if was_live && !attempt.is_live() {
+                    silence = true;
+                    if let Some(pool) =
+                        pool_of(self.shared, downstream.purpose).filter(|_| was_silent)
+                    {
+                        pool.members[attempt.peer].note_miss(now);
+                    }
+                }
+            }
+            if impatient {
+                downstream.failover_at = Time::NEVER;
+            }
+        }
+        if silence && transaction.is_pending() {
+            self.fail_over(&mut transaction, Failure::Silence);
+        }
+        if let Some(server) = &mut transaction.server
+            && server.handle_timeout(&mut self.link)
+            && let Some(request) = transaction
+                .downstream
+                .as_ref()
+                .and_then(|downstream| downstream.request())
+        {
+            self.link.send(server.to, |out| {
+                reply::write(out, Answered::Forwarded(&request), 100, transaction.key)
+            });
+        }
+        self.state.transactions.settle(now, transaction);
+        true
+    }
+}

@@ -1,0 +1,122 @@
+//! Sends a request on, and keeps a transaction for it (RFC 3261 16.6).
+
+use mayday_sip::Method;
+
+use super::failover::silence_deadline;
+use super::{Proxy, Shared};
+use crate::dialog::{DialogUse, creates_dialog};
+use crate::flow::{Destination, Endpoint, steering_hash};
+use crate::metrics::Reason;
+use crate::overload::has_room;
+use crate::security::Key;
+use crate::table::Slot;
+use crate::transaction::{
+    Branch, Client, Downstream, Link, Purpose, Server, Transaction, Transactions,
+};
+use crate::wire::forward::Forward;
+use crate::wire::request::Request;
+
+/// A request that has been routed.
+pub(super) struct Routed<'a> {
+    pub(super) request: &'a Request<'a>,
+    pub(super) key: Key,
+    pub(super) handset: Endpoint,
+    pub(super) edits: Forward<'a>,
+    pub(super) to: Destination,
+    pub(super) purpose: Purpose,
+    /// The position of `to` in the pool of the purpose.
+    pub(super) peer: usize,
+}
+
+impl Routed<'_> {
+    /// Forwards the request with the header fields that `add` appends. Returns its transaction, to
+    /// be settled; an ACK has none.
+    pub(super) fn send(
+        self,
+        shared: &Shared,
+        transactions: &mut Transactions,
+        link: &mut Link,
+        add: impl FnOnce(&mut Vec<u8>),
+    ) -> Result<Option<Transaction>, Reason> {
+        let Self {
+            request,
+            key,
+            handset,
+            to,
+            ..
+        } = self;
+        if request.method == Method::Ack {
+            let branch = Branch {
+                steering: steering_hash(handset.ip),
+                slot: Slot::NONE,
+                key,
+                attempt: 0,
+            };
+            link.send(to, |out| {
+                self.edits
+                    .write(out, request, &shared.own, (to.listener, branch), add)
+            });
+            return Ok(None);
+        }
+        let mut transaction = transactions.create(key, request.method, handset, link.emergency);
+        let via = (to.listener, transaction.branch(0));
+        let draft = link.draft(|out| self.edits.write(out, request, &shared.own, via, add));
+        if !draft.fits(to) {
+            transactions.settle(link.now, transaction);
+            return Err(Reason::TooLarge);
+        }
+        let invite = request.method == Method::Invite;
+        let mut downstream = Downstream::new(self.purpose, link.now);
+        downstream.push(Client::start(link, to, invite, draft), self.peer);
+        downstream.failover_at = silence_deadline(shared, &downstream, link.now);
+        transaction.downstream = Some(Box::new(downstream));
+        transaction.server = Some(Server::new(link, request.top.reply_to(), invite));
+        Ok(Some(transaction))
+    }
+}
+
+impl Proxy<'_> {
+    /// Checks that the tables have room for what `request` will add.
+    pub(super) fn check_room(&self, request: &Request) -> Result<(), Reason> {
+        let config = &self.shared.config;
+        let room = |used: usize, limit: usize| {
+            has_room(
+                used,
+                limit.div_ceil(config.node.workers),
+                self.link.emergency,
+            )
+        };
+        let transactions = &self.state.transactions;
+        if request.method == Method::Ack {
+            Ok(())
+        } else if !room(transactions.len(), config.limits.transactions)
+            || !room(transactions.bytes_kept(), config.limits.transaction_memory)
+        {
+            Err(Reason::TransactionsFull)
+        } else if !request.is_in_dialog()
+            && creates_dialog(request.method)
+            && !room(self.state.dialogs.len(), config.limits.dialogs)
+        {
+            Err(Reason::DialogsFull)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Puts the transaction of a request that has been sent on into the table.
+    pub(super) fn keep(
+        &mut self,
+        request: &Request,
+        transaction: Option<Transaction>,
+        dialog: Option<DialogUse>,
+    ) {
+        let Some(mut transaction) = transaction else {
+            return;
+        };
+        if request.method == Method::Invite {
+            self.reply(request, 100, transaction.key);
+        }
+        transaction.dialog = dialog;
+        self.state.transactions.settle(self.link.now, transaction);
+    }
+}

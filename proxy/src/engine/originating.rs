@@ -1,0 +1,399 @@
+//! Requests from handsets (TS 24.229 5.2.6.3, 5.2.10).
+
+use mayday_sip::{HeaderName, Method};
+
+use super::forwarding::Routed;
+use super::receive::is_reconnection;
+use super::{Proxy, Shared};
+use crate::dialog::{Icid, Party, creates_dialog};
+use crate::emergency::{Caller, Match, Scope, Service, screen, visited_country};
+use crate::flow::Endpoint;
+use crate::metrics::Reason;
+use crate::pool::PeerSet;
+use crate::registration::{Association, Pinned, Registration};
+use crate::security::policing::Policy;
+use crate::security::{FlowToken, Key};
+use crate::transaction::{Purpose, Server, Transaction};
+use crate::wire::forward::{Forward, Routing, Target};
+use crate::wire::own::OwnNames;
+use crate::wire::reply::{Answered, write_head};
+use crate::wire::request::{Refusal, Request, is_target_refresh};
+use crate::wire::route::{RouteSet, sip_uri_in};
+
+/// A new request from a handset, with what is known of its sender.
+#[derive(Clone, Copy)]
+pub(super) struct Origin<'a> {
+    pub(super) request: &'a Request<'a>,
+    pub(super) key: Key,
+    pub(super) handset: Endpoint,
+    pub(super) registration: Option<&'a Registration>,
+}
+
+impl<'a> Origin<'a> {
+    /// `service` is that of an emergency request.
+    pub(super) fn edits(
+        &self,
+        shared: &Shared,
+        route: &'a RouteSet,
+        service: Option<Service<'a>>,
+    ) -> Forward<'a> {
+        Forward {
+            target: service.map_or(Target::Received(self.request.uri), Target::Service),
+            routing: Routing::Set(route),
+            record_route: creates_dialog(self.request.method)
+                .then(|| FlowToken::for_dialog(&shared.keys, self.handset)),
+            policy: if self.registration.is_some() {
+                Policy::FROM_HANDSET
+            } else {
+                Policy::FROM_UNREGISTERED
+            },
+        }
+    }
+
+    pub(super) fn put_fields(
+        &self,
+        out: &mut Vec<u8>,
+        own: &OwnNames,
+        icid: &Icid,
+        emergency: bool,
+    ) {
+        if let Some(registration) = self.registration {
+            registration
+                .identities
+                .put_asserted(out, self.request.message, emergency);
+        }
+        own.put_charging_vector(out, icid, !emergency);
+    }
+}
+
+/// Tests a new request for an emergency, before any other procedure (TS 24.229 5.2.1).
+pub(super) fn classify<'a>(
+    shared: &'a Shared,
+    request: &Request<'a>,
+    registration: Option<&Registration>,
+) -> Option<Match<'a>> {
+    shared.lists.classify(request.uri, || match registration {
+        Some(registration) => Scope::Registered {
+            home: registration.home,
+            abroad: visited_country(request.message, &shared.config.node.mcc),
+        },
+        None => Scope::Unregistered,
+    })
+}
+
+impl Proxy<'_> {
+    pub(super) fn handle_from_handset(&mut self, request: &Request) -> Result<(), Refusal> {
+        let (shared, now) = (self.shared, self.link.now);
+        let registry = shared.registry.pin();
+        let association = registry
+            .sender(request.top)
+            .filter(|known| known.registrations(now).next().is_some());
+        if let Some(association) = association {
+            registry.reconnect(association, request.top.source.flow);
+        }
+        let key = Transaction::key_of(&shared.keys, request);
+        if self.absorb(
+            key,
+            request,
+            association.map(|association| association.handset),
+        ) {
+            return Ok(());
+        }
+        // A stranger learns nothing, not even that we are here (TS 24.229 5.2.6.3.2A).
+        let unless_stranger = |reason| {
+            if association.is_some() {
+                reason
+            } else {
+                Reason::NotRegistered
+            }
+        };
+        match request.method {
+            Method::Cancel => Err(unless_stranger(Reason::NoTransaction).into()),
+            Method::Register => self.register(request, key, association),
+            _ if request.is_in_dialog() => {
+                let forwarded = self.continue_dialog(request, key, &registry, association)?;
+                forwarded.ok_or(unless_stranger(Reason::NotInDialog).into())
+            }
+            _ => self.originate(request, key, association),
+        }
+    }
+
+    fn originate(
+        &mut self,
+        request: &Request,
+        key: Key,
+        association: Option<&Association>,
+    ) -> Result<(), Refusal> {
+        let (shared, now) = (self.shared, self.link.now);
+        let within = |sos| association?.registration_for(request.message, sos, now);
+        let (sos, normal) = (within(true), within(false));
+        let handset = association.map_or(request.source(), |association| association.handset);
+        if let Some(found) = classify(shared, request, sos.or(normal)) {
+            return self.originate_emergency(
+                &Origin {
+                    request,
+                    key,
+                    handset,
+                    registration: sos.or(normal),
+                },
+                found,
+            );
+        }
+        request.validate(false)?;
+        let registration = normal.ok_or(if sos.is_some() {
+            Reason::EmergencyOnly
+        } else {
+            Reason::NotRegistered
+        })?;
+        self.check_rate(request)?;
+        if self.is_ping(request) {
+            self.reply(request, 200, key);
+            return Ok(());
+        }
+        self.check_room(request)?;
+        let origin = Origin {
+            request,
+            key,
+            handset,
+            registration: normal,
+        };
+        Ok(self.send_new(
+            &origin,
+            &registration.service_route,
+            None,
+            (Purpose::Relay, 0),
+        )?)
+    }
+
+    fn originate_emergency(&mut self, origin: &Origin, found: Match) -> Result<(), Refusal> {
+        let (
+            shared,
+            Origin {
+                request,
+                registration,
+                ..
+            },
+        ) = (self.shared, *origin);
+        if registration.is_none() && !shared.config.emergency.unregistered {
+            return Err(Reason::UnregisteredEmergency.into());
+        }
+        self.link.emergency = true;
+        request.validate(true)?;
+        self.check_rate(request)?;
+        let caller = Caller {
+            path: registration
+                .map(|registration| FlowToken::new(&shared.keys, origin.handset, registration.id)),
+            unaware: found.dialled && registration.is_some_and(|registration| !registration.sos),
+        };
+        let sent =
+            screen(&shared.config, request.message, found.service, registration).and_then(|()| {
+                self.check_room(request)?;
+                let peer = shared
+                    .ecscfs
+                    .choose(PeerSet::default(), self.link.now, origin.key)
+                    .ok_or(Reason::EcscfsFailed)?;
+                self.send_new(
+                    origin,
+                    &shared.ecscfs.members[peer].route,
+                    Some(found.service),
+                    (Purpose::Emergency(caller), peer),
+                )
+            });
+        if let Err(reason) = sent {
+            self.send_elsewhere(origin, caller, found.service, reason);
+        }
+        Ok(())
+    }
+
+    fn send_new(
+        &mut self,
+        origin: &Origin,
+        route: &RouteSet,
+        service: Option<Service>,
+        (purpose, peer): (Purpose, usize),
+    ) -> Result<(), Reason> {
+        let (shared, now, emergency) = (self.shared, self.link.now, service.is_some());
+        let Origin {
+            request,
+            key,
+            handset,
+            registration,
+        } = *origin;
+        let icid = Icid::new(key, now);
+        let edits = origin.edits(shared, route, service);
+        let routed = Routed {
+            request,
+            key,
+            handset,
+            edits,
+            to: route.next_hop,
+            purpose,
+            peer,
+        };
+        let transaction = routed.send(
+            shared,
+            &mut self.state.transactions,
+            &mut self.link,
+            |out| {
+                origin.put_fields(out, &shared.own, &icid, emergency);
+            },
+        )?;
+        let dialog = creates_dialog(request.method).then(|| {
+            let user = registration.map(|registration| registration.subscriber.private);
+            let party = Party {
+                handset,
+                flow: request.top.source.flow,
+                user,
+                emergency,
+            };
+            self.state.dialogs.create(shared, now, request, party, icid)
+        });
+        self.keep(request, transaction, dialog);
+        Ok(())
+    }
+
+    /// Answers 380, in a transaction if there is room for one, so that it is retransmitted.
+    fn send_elsewhere(
+        &mut self,
+        origin: &Origin,
+        caller: Caller,
+        service: Service,
+        reason: Reason,
+    ) {
+        let (
+            shared,
+            Origin {
+                request,
+                key,
+                handset,
+                ..
+            },
+        ) = (self.shared, *origin);
+        let to = request.top.reply_to();
+        let write = |out: &mut Vec<u8>| {
+            write_head(
+                out,
+                Answered::Received(request.message, request.top),
+                380,
+                key,
+            );
+            shared.alternative_service.write_tail(
+                out,
+                &shared.own,
+                to.listener,
+                caller,
+                service,
+                reason,
+            );
+        };
+        self.count(reason);
+        if self.check_room(request).is_err() {
+            self.link.send(to, write);
+            return;
+        }
+        let mut transaction = self
+            .state
+            .transactions
+            .create(key, request.method, handset, true);
+        let server = transaction.server.insert(Server::new(
+            &self.link,
+            to,
+            request.method == Method::Invite,
+        ));
+        server.respond(&mut self.link, 380, write);
+        self.state.transactions.settle(self.link.now, transaction);
+    }
+
+    /// Forwards an in-dialog request along the saved route, whatever Route says
+    /// (TS 24.229 5.2.6.3.5). `None` if the sender has no such dialog.
+    fn continue_dialog(
+        &mut self,
+        request: &Request,
+        key: Key,
+        registry: &Pinned,
+        association: Option<&Association>,
+    ) -> Result<Option<()>, Refusal> {
+        let (shared, now, source) = (self.shared, self.link.now, request.source());
+        let in_route = || {
+            let uri = sip_uri_in(request.message.values(HeaderName::Route).next()?)?;
+            Some(FlowToken::verify(&shared.keys, uri.user)?.handset)
+                .filter(|handset| handset.ip == source.ip)
+        };
+        let find = |handset| self.state.dialogs.find(shared, handset, request);
+        let name = association.map_or(source, |association| association.handset);
+        let found = find(name)
+            .or_else(|| find(source))
+            .or_else(|| find(in_route()?))
+            .filter(|(_, dialog)| {
+                let is_user = dialog
+                    .user
+                    .zip(association)
+                    .is_some_and(|(user, known)| known.has_user(user, now));
+                let is_flow = source == dialog.flow.remote || source == dialog.handset;
+                is_user
+                    || (is_flow && dialog.reach(registry, now).is_some())
+                    || (dialog.emergency && is_reconnection(dialog.flow, request.top))
+            });
+        self.link.emergency = found.is_some_and(|(_, dialog)| dialog.emergency);
+        request.validate(self.link.emergency)?;
+        let Some((found, _)) = found else {
+            return Ok(None);
+        };
+        self.check_room(request)?;
+        let Some((dialog, used)) = self
+            .state
+            .dialogs
+            .handle_request(shared, now, found, request)
+        else {
+            return Ok(None);
+        };
+        let Some(route) = dialog.route(found.leg) else {
+            return Ok(None);
+        };
+
+        let handset = dialog.handset;
+        let edits = Forward {
+            target: Target::Received(request.uri),
+            routing: Routing::Set(route),
+            record_route: is_target_refresh(request.method)
+                .then(|| FlowToken::for_dialog(&shared.keys, handset)),
+            policy: Policy::FROM_HANDSET,
+        };
+        let routed = Routed {
+            request,
+            key,
+            handset,
+            edits,
+            to: route.next_hop,
+            purpose: Purpose::Relay,
+            peer: 0,
+        };
+        let transaction = routed.send(
+            shared,
+            &mut self.state.transactions,
+            &mut self.link,
+            |out| {
+                shared
+                    .own
+                    .put_charging_vector(out, &dialog.icid, !dialog.emergency);
+            },
+        )?;
+        self.keep(request, transaction, used);
+        Ok(Some(()))
+    }
+
+    /// Emergency requests are counted apart, so that a handset's other traffic cannot block them.
+    pub(super) fn check_rate(&mut self, request: &Request) -> Result<(), Reason> {
+        let Some(source_rate) = &mut self.state.source_rate else {
+            return Ok(());
+        };
+        let source = self
+            .shared
+            .keys
+            .key((request.source(), self.link.emergency));
+        source_rate
+            .admit(source, self.link.now)
+            .then_some(())
+            .ok_or(Reason::SourceRate)
+    }
+}

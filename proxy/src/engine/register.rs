@@ -1,0 +1,94 @@
+//! REGISTER requests, on their way to the registrar (TS 24.229 5.2.2).
+
+use mayday_sip::HeaderName;
+
+use super::Proxy;
+use super::forwarding::Routed;
+use crate::dialog::Icid;
+use crate::metrics::Reason;
+use crate::overload::has_room;
+use crate::pool::PeerSet;
+use crate::registration::{Association, Registering};
+use crate::security::policing::Policy;
+use crate::security::{FlowToken, Key};
+use crate::transaction::Purpose;
+use crate::wire::forward::{Forward, Routing, Target};
+use crate::wire::request::{Refusal, Request};
+use crate::wire::text::put;
+
+impl Proxy<'_> {
+    pub(super) fn register(
+        &mut self,
+        request: &Request,
+        key: Key,
+        association: Option<&Association>,
+    ) -> Result<(), Refusal> {
+        let (shared, now) = (self.shared, self.link.now);
+        request.validate(false)?;
+        let registering = Registering::new(&shared.keys, request)?;
+        self.link.emergency = registering.sos;
+        self.check_rate(request)?;
+        self.check_room(request)?;
+        let renews = association.is_some_and(|association| registering.renews(association, now));
+        if !renews
+            && !has_room(
+                shared.registry.registrations(),
+                shared.config.limits.registrations,
+                registering.sos,
+            )
+        {
+            return Err(Reason::RegistrationsFull.into());
+        }
+
+        let handset = registering.handset(association, request.source(), now);
+        let peer = shared
+            .registrars
+            .choose(PeerSet::default(), now, key)
+            .ok_or(Reason::RegistrarsFailed)?;
+        let edits = Forward {
+            target: Target::Received(request.uri),
+            routing: Routing::Unchanged,
+            record_route: None,
+            policy: Policy::for_register(registering.integrity_protected(association, now)),
+        };
+        let to = shared.registrars.members[peer].route.next_hop;
+        let icid = Icid::new(key, now);
+        let routed = Routed {
+            request,
+            key,
+            handset,
+            edits,
+            to,
+            purpose: Purpose::Register(registering),
+            peer,
+        };
+        let transaction = routed.send(
+            shared,
+            &mut self.state.transactions,
+            &mut self.link,
+            |out| {
+                shared.own.put_path(
+                    out,
+                    "Path",
+                    FlowToken::new(&shared.keys, handset, registering.id),
+                );
+                if !request
+                    .message
+                    .values(HeaderName::Require)
+                    .any(|tag| tag.eq_ignore_ascii_case(b"path"))
+                {
+                    put!(out, "Require: path\r\n");
+                }
+                put!(
+                    out,
+                    "P-Visited-Network-ID: ",
+                    shared.config.node.network_id.as_str(),
+                    "\r\n"
+                );
+                shared.own.put_charging_vector(out, &icid, true);
+            },
+        )?;
+        self.keep(request, transaction, None);
+        Ok(())
+    }
+}

@@ -1,0 +1,289 @@
+//! Responses, on their way upstream (RFC 3261 16.7).
+
+use mayday_sip::{CSeq, HeaderName, List, Message, Method, StartLine, Via};
+
+use super::Proxy;
+use super::outbox::HandoverKind;
+use super::receive::Arrival;
+use crate::dialog::Outcome;
+use crate::emergency::{Caller, Service};
+use crate::flow::{Destination, Side};
+use crate::metrics::Reason;
+use crate::registration::Exchange;
+use crate::security::FlowToken;
+use crate::table::Slot;
+use crate::transaction::{Branch, Purpose, Transaction};
+use crate::wire::relay::{has_second_via, write_to_handset};
+use crate::wire::reply::{self, Answered};
+
+/// A response to one attempt.
+#[derive(Clone, Copy)]
+pub(super) struct Response<'a> {
+    pub(super) message: &'a Message<'a>,
+    pub(super) status: u16,
+    pub(super) attempt: usize,
+    /// Where that attempt went.
+    pub(super) peer: Destination,
+}
+
+/// The branch of the top Via, if it has the form of ours.
+pub(super) fn own_branch(message: &Message) -> Option<Branch> {
+    let via = Via::parse(List::new(message.value(HeaderName::Via)?).next()?).ok()?;
+    Branch::parse(via.branch()?)
+}
+
+impl Proxy<'_> {
+    pub(super) fn handle_response(&mut self, arrival: Arrival, message: &Message, status: u16) {
+        let Ok(cseq) = CSeq::parse(message.value(HeaderName::CSeq).unwrap_or_default()) else {
+            return self.count(Reason::Malformed);
+        };
+        let Some(branch) = own_branch(message) else {
+            return self.count(Reason::NoTransaction);
+        };
+        let from_core = arrival.source.side == Side::Core;
+        if from_core
+            && self.hand_over(
+                branch.steering,
+                arrival.flow,
+                HandoverKind::Received,
+                arrival.bytes,
+            )
+        {
+            return;
+        }
+        let outcome = if branch.slot == Slot::NONE {
+            let prober = self.state.prober.as_mut().filter(|_| from_core);
+            let awaited = prober.is_some_and(|prober| {
+                prober.handle_response(self.shared, self.link.now, branch, status)
+            });
+            awaited.then_some(()).ok_or(Reason::NoTransaction)
+        } else if let Some(mut transaction) = self.state.transactions.take_by_branch(branch) {
+            self.link.emergency = transaction.emergency;
+            let response = Response {
+                message,
+                status,
+                attempt: branch.attempt.into(),
+                peer: arrival.source.flow,
+            };
+            let outcome = self.match_response(&mut transaction, arrival, response, cseq.method);
+            self.state.transactions.settle(self.link.now, transaction);
+            outcome
+        } else {
+            // RFC 6026 7.2.
+            Err(Reason::NoTransaction)
+        };
+        if let Err(reason) = outcome {
+            self.count(reason);
+        }
+    }
+
+    fn match_response(
+        &mut self,
+        transaction: &mut Transaction,
+        arrival: Arrival,
+        mut response: Response,
+        method: Method,
+    ) -> Result<(), Reason> {
+        let attempt = transaction
+            .downstream
+            .as_mut()
+            .and_then(|downstream| downstream.attempts.get_mut(response.attempt));
+        let source = arrival.source.flow.remote;
+        // The far party sees our branch in its Via list, so the branch alone proves nothing.
+        let is_genuine = match (arrival.source.side, transaction.vouched.is_some()) {
+            (Side::Access, true) => source.ip == transaction.handset.ip,
+            (Side::Core, false) => {
+                attempt
+                    .as_ref()
+                    .is_some_and(|attempt| attempt.client.to.remote.ip == source.ip)
+                    || self.shared.trusts(source)
+            }
+            _ => false,
+        };
+        if !is_genuine {
+            return Err(Reason::NoTransaction);
+        }
+        if arrival.flaw.is_some() && !transaction.emergency {
+            return Err(Reason::Malformed);
+        }
+        if let Some(attempt) = &attempt {
+            response.peer = attempt.client.to;
+        }
+        let is_accepted = transaction
+            .accepted
+            .is_some_and(|accepted| usize::from(accepted) == response.attempt);
+        match (attempt, method) {
+            (Some(attempt), Method::Cancel) if response.status >= 200 => {
+                attempt.client.handle_cancel_response()
+            }
+            (_, Method::Cancel) => {}
+            _ if method != transaction.method => return Err(Reason::NoTransaction),
+            // Every 2xx goes upstream: a retransmission, or another fork's (RFC 6026 7.2).
+            _ if is_accepted && (200..300).contains(&response.status) => {
+                self.relay(transaction, response)
+            }
+            (Some(attempt), _) => {
+                if attempt
+                    .client
+                    .handle_response(&mut self.link, response.message, response.status)
+                {
+                    self.weigh_response(transaction, response);
+                }
+            }
+            (None, _) => {}
+        }
+        Ok(())
+    }
+
+    /// Passes a response upstream, and lets registrations and dialogs learn from it.
+    pub(super) fn relay(&mut self, transaction: &mut Transaction, response: Response) {
+        let (
+            shared,
+            now,
+            Response {
+                message,
+                status,
+                peer,
+                ..
+            },
+        ) = (self.shared, self.link.now, response);
+        let from_core = transaction.vouched.is_none();
+        if from_core && !has_second_via(message) {
+            // Some peers build their 487 from our CANCEL, which has our Via alone.
+            self.count(Reason::Malformed);
+            if status >= 200 {
+                self.conclude(transaction, if status < 300 { 500 } else { status });
+            }
+            return;
+        }
+        let concludes = status >= 200 && transaction.is_pending();
+        let Some(server) = &mut transaction.server else {
+            return;
+        };
+        let mut path = None;
+        if let Some(downstream) = &transaction.downstream
+            && let Purpose::Register(registering) = downstream.purpose
+            && let Some(request) = downstream.attempts[response.attempt].client.request()
+        {
+            let (handset, flow) = (transaction.handset, server.to);
+            let exchange = Exchange {
+                registering,
+                handset,
+                flow,
+                registrar: peer,
+                request: &request,
+                response: message,
+                status,
+            };
+            self.state
+                .registrations
+                .handle_answer(shared, now, &exchange);
+            // The handset needs it to believe a 380 (TS 24.229 5.1.6.8.1).
+            let lacks_path = status < 300 && message.header(HeaderName::Path).is_none();
+            path = lacks_path.then(|| FlowToken::new(&shared.keys, handset, registering.id));
+        }
+        let listener = server.to.listener;
+        server.respond(&mut self.link, status, |out| match &transaction.vouched {
+            Some(vouched) => vouched.write_to_core(out, message, status),
+            None => write_to_handset(out, message, &shared.own, listener, |out| {
+                path.into_iter()
+                    .for_each(|token| shared.own.put_path(out, "Path", token));
+            }),
+        });
+        if let Some(used) = transaction.dialog {
+            let outcome = Outcome {
+                status,
+                concludes,
+                response: Some(message),
+                core_peer: from_core.then_some(peer),
+            };
+            self.state
+                .dialogs
+                .handle_outcome(shared, now, used, &outcome);
+        }
+        if concludes {
+            self.abandon_attempts(transaction);
+        }
+    }
+
+    /// Ends a pending transaction with a failure response of our own.
+    pub(super) fn conclude(&mut self, transaction: &mut Transaction, status: u16) {
+        let tag = transaction.key;
+        self.conclude_with(transaction, status, |out, request| {
+            reply::write(out, Answered::Forwarded(request), status, tag)
+        });
+    }
+
+    /// Ends a pending emergency transaction with 380.
+    pub(super) fn conclude_elsewhere(
+        &mut self,
+        transaction: &mut Transaction,
+        caller: Caller,
+        reason: Reason,
+    ) {
+        let (shared, tag) = (self.shared, transaction.key);
+        let Some(listener) = transaction.server.as_ref().map(|server| server.to.listener) else {
+            return;
+        };
+        self.count(reason);
+        self.conclude_with(transaction, 380, |out, request| {
+            let service = match request.start_line() {
+                StartLine::Request { uri, .. } => Service::from_urn(uri),
+                StartLine::Response { .. } => None,
+            };
+            reply::write_head(out, Answered::Forwarded(request), 380, tag);
+            shared.alternative_service.write_tail(
+                out,
+                &shared.own,
+                listener,
+                caller,
+                service.unwrap_or(Service::SOS),
+                reason,
+            );
+        });
+    }
+
+    fn conclude_with(
+        &mut self,
+        transaction: &mut Transaction,
+        status: u16,
+        write: impl FnOnce(&mut Vec<u8>, &Message),
+    ) {
+        let Some(server) = transaction
+            .server
+            .as_mut()
+            .filter(|server| server.is_pending())
+        else {
+            return;
+        };
+        match transaction
+            .downstream
+            .as_ref()
+            .and_then(|downstream| downstream.request())
+        {
+            Some(request) if status != 408 || transaction.method == Method::Invite => {
+                server.respond(&mut self.link, status, |out| write(out, &request));
+            }
+            _ => server.abandon(&self.link),
+        }
+        if let Some(used) = transaction.dialog {
+            let outcome = Outcome {
+                status,
+                concludes: true,
+                response: None,
+                core_peer: None,
+            };
+            self.state
+                .dialogs
+                .handle_outcome(self.shared, self.link.now, used, &outcome);
+        }
+        self.abandon_attempts(transaction);
+    }
+
+    /// RFC 3261 16.7 step 10.
+    fn abandon_attempts(&mut self, transaction: &mut Transaction) {
+        if let Some(downstream) = &mut transaction.downstream {
+            downstream.abandon_all(&mut self.link);
+        }
+    }
+}

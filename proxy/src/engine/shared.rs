@@ -1,0 +1,137 @@
+//! What all workers share: the configuration, what follows from it, and the lock-free tables.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use crate::config::Config;
+use crate::dialog::Directory;
+use crate::emergency::{AlternativeService, Lists};
+use crate::flow::{Endpoint, Side};
+use crate::metrics::{Cell, Counters};
+use crate::pool::Pool;
+use crate::registration::Registry;
+use crate::security::{Key, Keys};
+use crate::wire::own::OwnNames;
+
+/// What all workers share.
+pub struct Shared {
+    pub(crate) config: Config,
+    /// Indexed by worker.
+    pub(crate) counters: Box<[Counters]>,
+    pub(crate) keys: Keys,
+    pub(crate) own: OwnNames,
+    pub(crate) home_domain: Key,
+    pub(crate) lists: Lists,
+    pub(crate) alternative_service: AlternativeService,
+    pub(crate) registrars: Pool,
+    pub(crate) ecscfs: Pool,
+    pub(crate) registry: Registry,
+    pub(crate) directory: Directory,
+}
+
+/// Entries in each table, over all workers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TableSizes {
+    /// Transactions, with the finished ones that linger.
+    pub transactions: u64,
+    /// Dialogs.
+    pub dialogs: u64,
+    /// Registrations.
+    pub registrations: u64,
+    /// Flows that belong to a registered handset.
+    pub associations: u64,
+    /// GRUUs of emergency dialogs.
+    pub gruus: u64,
+    /// TCP connections.
+    pub connections: u64,
+}
+
+/// The health of a registrar or E-CSCF.
+pub(crate) struct PeerStatus {
+    /// "registrar" or "E-CSCF".
+    pub(crate) role: &'static str,
+    pub(crate) address: SocketAddr,
+    pub(crate) up: bool,
+}
+
+impl Shared {
+    /// `secret` is random; it keys flow tokens, branches and every hash table.
+    pub fn new(config: Config, secret: [u8; 32]) -> Arc<Self> {
+        let keys = Keys::new(secret);
+        Arc::new(Self {
+            counters: (0..config.node.workers)
+                .map(|_| Counters::default())
+                .collect(),
+            own: OwnNames::new(&config),
+            home_domain: keys.caseless_key(config.node.domain.as_bytes()),
+            lists: Lists::new(&config, &keys),
+            alternative_service: AlternativeService::new(&config.emergency.reject),
+            registrars: Pool::new(&config, &config.core.registrars, None),
+            ecscfs: Pool::new(
+                &config,
+                &config.emergency.ecscf,
+                config.emergency.probe_interval,
+            ),
+            registry: Registry::new(&keys),
+            directory: Directory::new(&keys),
+            keys,
+            config,
+        })
+    }
+
+    /// How full the tables are now.
+    pub fn table_sizes(&self) -> TableSizes {
+        let sum = |cell: fn(&Counters) -> &Cell| {
+            self.counters
+                .iter()
+                .map(|counters| cell(counters).get())
+                .sum()
+        };
+        TableSizes {
+            transactions: sum(|counters| &counters.transactions),
+            dialogs: sum(|counters| &counters.dialogs),
+            registrations: self.registry.registrations() as u64,
+            associations: self.registry.associations() as u64,
+            gruus: self.directory.gruus() as u64,
+            connections: sum(|counters| &counters.connections),
+        }
+    }
+
+    /// In the same order on every call.
+    pub(crate) fn peer_statuses(&self) -> Vec<PeerStatus> {
+        let pools = [("registrar", &self.registrars), ("E-CSCF", &self.ecscfs)];
+        let statuses = pools.into_iter().flat_map(|(role, pool)| {
+            pool.members.iter().map(move |member| PeerStatus {
+                role,
+                address: member.peer.address,
+                up: member.is_up(),
+            })
+        });
+        statuses.collect()
+    }
+
+    /// Whether a peer on a core listener belongs to the core. We do ourselves, when a call between
+    /// two of our handsets has no other proxy in its route.
+    pub(super) fn trusts(&self, peer: Endpoint) -> bool {
+        let config = &self.config;
+        config
+            .core
+            .trusted
+            .iter()
+            .any(|network| network.contains(&peer.ip))
+            || config
+                .core
+                .registrars
+                .iter()
+                .chain(&config.emergency.ecscf)
+                .any(|known| known.address.ip() == peer.ip)
+            || config.listeners.iter().any(|own| {
+                let is_port = own.address.port() == peer.port || peer.transport.is_reliable();
+                own.side == Side::Core
+                    && own.transport == peer.transport
+                    && own.address.ip() == peer.ip
+                    && is_port
+            })
+    }
+}

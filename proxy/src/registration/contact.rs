@@ -1,0 +1,93 @@
+//! The Contact that a REGISTER binds, and what the 200 says of it (RFC 3261 10.2, 10.3).
+
+use mayday_sip::{HeaderName, Message, NameAddr, Params, Uri, parse_ip, unescape};
+
+use crate::flow::DEFAULT_PORT;
+use crate::security::{Key, Keys};
+use crate::wire::request::{Refusal, delta_seconds};
+
+/// One Contact value.
+#[derive(Clone, Copy)]
+pub(super) struct Binding<'a> {
+    /// `*` stands for all of them.
+    pub(super) uri: &'a [u8],
+    pub(super) sos: bool,
+    /// In seconds, from the parameter or else from Expires.
+    pub(super) expires: Option<u32>,
+}
+
+impl<'a> Binding<'a> {
+    /// What a REGISTER is about: the contact that it adds, or else the first that it removes.
+    /// A query has none.
+    pub(super) fn requested(register: &Message<'a>) -> Result<Option<Self>, Refusal> {
+        let mut chosen: Option<Self> = None;
+        for value in register.values(HeaderName::Contact) {
+            let binding = Self::parse(register, value)?;
+            if chosen.is_none_or(|chosen| chosen.is_removal() && !binding.is_removal()) {
+                chosen = Some(binding);
+            }
+        }
+        Ok(chosen)
+    }
+
+    /// The entry of a 200 for the same URI and the given kind. It may list other handsets, and
+    /// stale entries for this one.
+    pub(super) fn granted(&self, keys: &Keys, ok: &Message<'a>, sos: bool) -> Option<Self> {
+        let listed = ok
+            .values(HeaderName::Contact)
+            .flat_map(|value| Self::parse(ok, value));
+        let own = listed.filter(|other| {
+            other.sos == sos && (other.uri == self.uri || other.key(keys) == self.key(keys))
+        });
+        own.max_by_key(|other| other.expires.unwrap_or(1))
+    }
+
+    pub(super) fn is_removal(&self) -> bool {
+        self.expires == Some(0) || self.is_wildcard()
+    }
+
+    pub(super) fn is_wildcard(&self) -> bool {
+        self.uri == b"*"
+    }
+
+    /// The same for every spelling of the URI (RFC 3261 19.1.4). Registrars reorder and drop
+    /// parameters, so those do not count.
+    pub(super) fn key(&self, keys: &Keys) -> Key {
+        let Ok(Uri::Sip(uri)) = Uri::parse(self.uri) else {
+            return keys.caseless_key(self.uri);
+        };
+        let host = parse_ip(uri.host).ok_or_else(|| keys.caseless_key(uri.host));
+        keys.bytes_key((host, uri.port.unwrap_or(DEFAULT_PORT)), unescape(uri.user))
+    }
+
+    fn parse(message: &Message<'a>, value: &'a [u8]) -> Result<Self, Refusal> {
+        let header_expires = message.value(HeaderName::Expires).and_then(delta_seconds);
+        if value == b"*" {
+            return Ok(Self {
+                uri: value,
+                sos: false,
+                expires: header_expires,
+            });
+        }
+        let address =
+            NameAddr::parse(value).map_err(|error| Refusal::unparsable("Contact", error))?;
+        let uri = Uri::parse(address.uri).ok().and_then(Uri::into_sip);
+        // It belongs in the URI (TS 24.229 7.2A.13), but some handsets put it outside.
+        let sos = uri.is_some_and(|uri| has_sos(uri.params)) || has_sos(address.params.clone());
+        let expires = address
+            .params
+            .get("expires")
+            .and_then(|param| delta_seconds(param.unquoted()));
+        Ok(Self {
+            uri: address.uri,
+            sos,
+            expires: expires.or(header_expires),
+        })
+    }
+}
+
+fn has_sos(mut params: Params) -> bool {
+    params.any(|param| {
+        param.is("sos") || (param.is("reg-type") && param.unquoted().eq_ignore_ascii_case(b"sos"))
+    })
+}

@@ -1,0 +1,328 @@
+//! Makes, renews and ends registrations, as the registrar's answers and the clock say
+//! (TS 24.229 5.2.2.1, 5.2.5.1).
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mayday_sip::{HeaderName, Message, StartLine, Uri};
+
+use super::contact::Binding;
+use super::{Association, Identities, Pinned, Registering, Registration};
+use crate::engine::Shared;
+use crate::flow::{Destination, Endpoint};
+use crate::security::{Key, Keys};
+use crate::table::{Resolution, Table};
+use crate::time::Time;
+use crate::wire::request::delta_seconds;
+use crate::wire::route::RouteSet;
+
+/// RFC 3261 10.2.1.1.
+const DEFAULT_EXPIRES: u32 = 3600;
+
+/// The most registrations over one association; a further one displaces the oldest normal one.
+const MAX_REGISTRATIONS: usize = 16;
+
+/// The most routes remembered for sharing.
+const MAX_SHARED_ROUTES: usize = 1024;
+
+/// A worker's part in the registry: it writes the entries of the handsets that it owns.
+pub(crate) struct Registrations {
+    expiry: Table<Endpoint>,
+    /// Most handsets have the same Service-Route, so they share one copy.
+    routes: HashMap<Key, Arc<RouteSet>, Keys>,
+}
+
+/// A REGISTER and its final response.
+pub(crate) struct Exchange<'a> {
+    pub(crate) registering: Registering,
+    pub(crate) handset: Endpoint,
+    /// The flow that the REGISTER came over.
+    pub(crate) flow: Destination,
+    pub(crate) registrar: Destination,
+    pub(crate) request: &'a Message<'a>,
+    pub(crate) response: &'a Message<'a>,
+    pub(crate) status: u16,
+}
+
+impl Registrations {
+    pub(crate) fn new(keys: &Keys) -> Self {
+        Self {
+            expiry: Table::new(Resolution::COARSE),
+            routes: HashMap::with_hasher(keys.clone()),
+        }
+    }
+
+    pub(crate) fn handle_answer(&mut self, shared: &Shared, now: Time, exchange: &Exchange) {
+        let Exchange {
+            registering,
+            handset,
+            flow,
+            ..
+        } = *exchange;
+        let Ok(Some(requested)) = Binding::requested(exchange.request) else {
+            return;
+        };
+        let registry = shared.registry.pin();
+        let known = registry.get(handset);
+        let mut registrations: Vec<_> = known
+            .into_iter()
+            .flat_map(|known| known.registrations(now))
+            .cloned()
+            .collect();
+        let is_renewed = |known: &Registration| {
+            known.id == registering.id && known.subscriber == registering.subscriber
+        };
+        match exchange.status {
+            200..300 => {
+                let contact = requested.key(&shared.keys);
+                if let Some((sos, seconds)) =
+                    grant(&shared.keys, exchange, &requested, &registrations)
+                {
+                    let expires = now + Duration::from_secs(seconds.into());
+                    let earlier = registrations.iter().find(|known| is_renewed(known));
+                    let Some(new) =
+                        self.registration(shared, exchange, earlier, (sos, contact, expires))
+                    else {
+                        return;
+                    };
+                    insert(&mut registrations, new);
+                    let association = Association {
+                        handset,
+                        flow,
+                        direct: registering.direct,
+                        connected: true,
+                        registrations,
+                    };
+                    return self.store(shared, &registry, now, association);
+                }
+                // Removing some other contact of the user leaves this one registered.
+                registrations.retain(|known| {
+                    let is_named = known.id == registering.id
+                        && known.subscriber.is_same_user(registering.subscriber);
+                    !(is_named && (requested.is_wildcard() || known.contact == contact))
+                });
+            }
+            // TS 24.229 5.2.2.3.
+            500 | 504 => registrations.retain(|known| !is_renewed(known)),
+            _ => return,
+        }
+        if let Some(known) = known {
+            self.store(
+                shared,
+                &registry,
+                now,
+                Association {
+                    registrations,
+                    ..*known
+                },
+            );
+        }
+    }
+
+    /// Ends the expired registrations of one association. Returns whether there was one to look at.
+    pub(crate) fn handle_timeout(&mut self, shared: &Shared, now: Time) -> bool {
+        let Some(slot) = self.expiry.pop_due(now) else {
+            return false;
+        };
+        let registry = shared.registry.pin();
+        match self
+            .expiry
+            .get(slot)
+            .and_then(|&handset| registry.get(handset))
+        {
+            Some(known) if next_expiry(known) > now => {
+                self.expiry.schedule(slot, now, next_expiry(known))
+            }
+            Some(known) => {
+                let registrations = known.registrations(now).cloned().collect();
+                self.store(
+                    shared,
+                    &registry,
+                    now,
+                    Association {
+                        registrations,
+                        ..*known
+                    },
+                );
+            }
+            None => _ = self.expiry.remove(slot),
+        }
+        true
+    }
+
+    pub(crate) fn next_deadline(&self) -> Time {
+        self.expiry.next_deadline()
+    }
+
+    fn store(
+        &mut self,
+        shared: &Shared,
+        registry: &Pinned,
+        now: Time,
+        mut association: Association,
+    ) {
+        let slot = self.expiry.reserve(shared.keys.key(association.handset));
+        if association.registrations.is_empty() {
+            self.expiry.remove(slot);
+        } else {
+            self.expiry.put(slot, association.handset);
+            self.expiry.schedule(slot, now, next_expiry(&association));
+        }
+        association.registrations.shrink_to_fit();
+        registry.store(association);
+    }
+
+    /// What a refresh leaves out stays as the `earlier` 200 gave it.
+    fn registration(
+        &mut self,
+        shared: &Shared,
+        exchange: &Exchange,
+        earlier: Option<&Registration>,
+        (sos, contact, expires): (bool, Key, Time),
+    ) -> Option<Registration> {
+        let Exchange {
+            registering,
+            request,
+            response,
+            ..
+        } = *exchange;
+        let identities = match (
+            Identities::new(response.values(HeaderName::PAssociatedUri)),
+            earlier,
+        ) {
+            (Some(listed), _) => Arc::new(listed),
+            (None, Some(earlier)) => earlier.identities.clone(),
+            (None, None) => Arc::new(Identities::of_to(request)?),
+        };
+        let service_route = match earlier {
+            Some(earlier)
+                if response.header(HeaderName::ServiceRoute).is_none()
+                    && !earlier.service_route.values.is_empty() =>
+            {
+                earlier.service_route.clone()
+            }
+            _ => self.share(
+                &shared.keys,
+                RouteSet::new(
+                    &shared.config,
+                    response.values(HeaderName::ServiceRoute),
+                    exchange.registrar,
+                ),
+            ),
+        };
+        let home = home_domain(shared, request, &identities);
+        Some(Registration {
+            id: registering.id,
+            sos,
+            subscriber: registering.subscriber,
+            contact,
+            expires,
+            identities,
+            service_route,
+            home,
+            is_own_subscriber: home == shared.home_domain,
+        })
+    }
+
+    fn share(&mut self, keys: &Keys, route: RouteSet) -> Arc<RouteSet> {
+        if self.routes.len() == MAX_SHARED_ROUTES {
+            self.routes.clear();
+        }
+        let key = keys.key((&route.values, route.next_hop.remote));
+        self.routes
+            .entry(key)
+            .or_insert_with(|| Arc::new(route))
+            .clone()
+    }
+}
+
+/// The kind and the seconds of the registration that a 200 grants, if it grants one.
+fn grant(
+    keys: &Keys,
+    exchange: &Exchange,
+    requested: &Binding,
+    known: &[Registration],
+) -> Option<(bool, u32)> {
+    let response = exchange.response;
+    if requested.is_wildcard() {
+        return None;
+    }
+    let granted = if response.header(HeaderName::Contact).is_none() {
+        let expires = response.value(HeaderName::Expires).and_then(delta_seconds);
+        Binding {
+            expires: expires.filter(|_| !requested.is_removal()),
+            ..*requested
+        }
+    } else {
+        // The 200 decides the kind (TS 24.229 5.2.10.1), unless its entry is that of the handset's
+        // other registration, which may have the same URI (7.2A.13.3).
+        let other_kind = !requested.sos;
+        let has_other = known
+            .iter()
+            .any(|known| known.sos == other_kind && known.id != exchange.registering.id);
+        let may_differ = !has_other && !requested.is_removal();
+        let same = requested.granted(keys, response, requested.sos);
+        same.or_else(|| {
+            requested
+                .granted(keys, response, other_kind)
+                .filter(|_| may_differ)
+        })?
+    };
+    let seconds = granted
+        .expires
+        .or(requested.expires)
+        .unwrap_or(DEFAULT_EXPIRES);
+    (seconds > 0).then_some((granted.sos, seconds))
+}
+
+/// One flow serves one user: a new one displaces the old (TS 24.229 5.2.2.3).
+fn insert(registrations: &mut Vec<Registration>, new: Registration) {
+    // The two kinds may have been authenticated in different ways, and under different names.
+    registrations.retain(|known| {
+        known.subscriber.is_same_user(new.subscriber)
+            || (known.sos != new.sos && known.identities.overlaps(&new.identities))
+    });
+    // A handset has one emergency registration at most (TS 24.229 5.1.6.2).
+    registrations.retain(|known| !(known.sos && new.sos) || known.id == new.id);
+    if let Some(known) = registrations.iter_mut().find(|known| known.id == new.id) {
+        *known = new;
+        return;
+    }
+    if registrations.len() == MAX_REGISTRATIONS {
+        registrations.remove(usize::from(registrations[0].sos));
+    }
+    registrations.push(new);
+}
+
+/// The first domain that we know among those of the asserted identities (TS 24.229 5.2.10.3) and
+/// the REGISTER's Request-URI, or else the latter.
+fn home_domain(shared: &Shared, register: &Message, identities: &Identities) -> Key {
+    let domain = |uri| {
+        Some(
+            shared
+                .keys
+                .caseless_key(Uri::parse(uri).ok()?.into_sip()?.host),
+        )
+    };
+    let registered = match register.start_line() {
+        StartLine::Request { uri, .. } => domain(uri),
+        StartLine::Response { .. } => None,
+    };
+    let mut domains = identities
+        .iter()
+        .filter_map(|identity| domain(identity.uri))
+        .chain(registered);
+    let known =
+        domains.find(|&domain| domain == shared.home_domain || shared.lists.is_partner(domain));
+    known.or(registered).unwrap_or(Key(0))
+}
+
+fn next_expiry(association: &Association) -> Time {
+    association
+        .registrations
+        .iter()
+        .map(|registration| registration.expires)
+        .min()
+        .unwrap_or(Time::NEVER)
+}

@@ -1,0 +1,128 @@
+//! Registrations, and the IP associations that tie them to handsets (TS 24.229 5.2.2).
+
+mod association;
+mod contact;
+mod identities;
+mod lifecycle;
+mod registry;
+
+use std::sync::Arc;
+
+use mayday_sip::{HeaderName, NameAddr, Uri};
+
+pub(crate) use association::Association;
+pub(crate) use identities::Identities;
+pub(crate) use lifecycle::{Exchange, Registrations};
+pub(crate) use registry::{Pinned, Registry};
+
+use crate::flow::Endpoint;
+use crate::security::{Credentials, Key, Keys};
+use crate::time::Time;
+use crate::wire::request::{Refusal, Request};
+use crate::wire::route::RouteSet;
+use contact::Binding;
+
+/// One public user identity, with its implicit set, registered from one handset.
+#[derive(Clone)]
+pub(crate) struct Registration {
+    /// Tells it from the handset's other registrations, in the flow token. Never 0.
+    pub(crate) id: u32,
+    pub(crate) sos: bool,
+    pub(crate) subscriber: Subscriber,
+    /// The registered Contact URI.
+    contact: Key,
+    pub(crate) expires: Time,
+    pub(crate) identities: Arc<Identities>,
+    pub(crate) service_route: Arc<RouteSet>,
+    /// The subscriber's home domain.
+    pub(crate) home: Key,
+    pub(crate) is_own_subscriber: bool,
+}
+
+/// Who registered.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Subscriber {
+    /// The private user identity. GIBA sends none, and the public one stands in (TS 24.229 5.2.2.6).
+    pub(crate) private: Key,
+    /// The public user identity in To.
+    public: Key,
+}
+
+/// A REGISTER on its way to the registrar.
+#[derive(Clone, Copy)]
+pub(crate) struct Registering {
+    pub(crate) id: u32,
+    pub(crate) sos: bool,
+    subscriber: Subscriber,
+    /// Whether the handset's Via has its true address.
+    direct: bool,
+    answers_challenge: bool,
+}
+
+impl Registering {
+    pub(crate) fn new(keys: &Keys, request: &Request) -> Result<Self, Refusal> {
+        let message = request.message;
+        let to = NameAddr::parse(message.value(HeaderName::To).unwrap_or_default());
+        let to = to.map_err(|error| Refusal::unparsable("To", error))?;
+        let public = match Uri::parse(to.uri) {
+            Ok(Uri::Sip(uri)) => keys.key((uri.user, keys.caseless_key(uri.host))),
+            _ => keys.caseless_key(to.uri),
+        };
+        let credentials = Credentials::of(message).ok_or(Refusal::malformed("Authorization"))?;
+        let private = credentials
+            .username
+            .map_or(public, |username| keys.key(("private", username)));
+        let sos = Binding::requested(message)?.is_some_and(|binding| binding.sos);
+        Ok(Self {
+            id: keys.key((public, sos)).0 as u32 | 1,
+            sos,
+            subscriber: Subscriber { private, public },
+            direct: request.top.direct,
+            answers_challenge: credentials.answers_challenge,
+        })
+    }
+
+    /// Whether `association` already holds the registration that this REGISTER is about.
+    pub(crate) fn renews(&self, association: &Association, now: Time) -> bool {
+        association
+            .registrations(now)
+            .any(|known| known.id == self.id && known.subscriber == self.subscriber)
+    }
+
+    /// The value of `integrity-protected` for digest without TLS (TS 24.229 5.2.2.3).
+    pub(crate) fn integrity_protected(
+        &self,
+        association: Option<&Association>,
+        now: Time,
+    ) -> Option<&'static str> {
+        let mut known = association
+            .into_iter()
+            .flat_map(|association| association.registrations(now));
+        if known.any(|known| {
+            known.sos == self.sos && known.subscriber.private == self.subscriber.private
+        }) {
+            Some("ip-assoc-yes")
+        } else {
+            self.answers_challenge.then_some("ip-assoc-pending")
+        }
+    }
+
+    /// The name of the handset: that of its association if the user is registered there,
+    /// so that its Path stays the same (TS 24.229 5.2.2.1), and else the source.
+    pub(crate) fn handset(
+        &self,
+        association: Option<&Association>,
+        source: Endpoint,
+        now: Time,
+    ) -> Endpoint {
+        let is_own = |known: &Registration| known.subscriber.is_same_user(self.subscriber);
+        let own = association.filter(|association| association.registrations(now).any(is_own));
+        own.map_or(source, |association| association.handset)
+    }
+}
+
+impl Subscriber {
+    fn is_same_user(self, other: Self) -> bool {
+        self.private == other.private || self.public == other.public
+    }
+}

@@ -1,0 +1,140 @@
+//! The associations of all workers. Any worker reads them without a lock; only a handset's owner
+//! writes its entries.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use papaya::{HashMap, HashMapRef, LocalGuard};
+
+use super::Association;
+use crate::flow::{Destination, Endpoint};
+use crate::security::Keys;
+use crate::wire::request::TopVia;
+
+pub(crate) struct Registry {
+    associations: HashMap<Endpoint, Association, Keys>,
+    /// From a further name of an association to its own.
+    aliases: HashMap<Endpoint, Endpoint, Keys>,
+    registrations: AtomicUsize,
+}
+
+/// Access to the registry. What it lends stays valid while it lives, so it must not live long.
+pub(crate) struct Pinned<'a> {
+    registry: &'a Registry,
+    associations: HashMapRef<'a, Endpoint, Association, Keys, LocalGuard<'a>>,
+}
+
+impl Registry {
+    pub(crate) fn new(keys: &Keys) -> Self {
+        Self {
+            associations: HashMap::with_hasher(keys.clone()),
+            aliases: HashMap::with_hasher(keys.clone()),
+            registrations: AtomicUsize::new(0),
+        }
+    }
+
+    pub(crate) fn pin(&self) -> Pinned<'_> {
+        Pinned {
+            registry: self,
+            associations: self.associations.pin(),
+        }
+    }
+
+    pub(crate) fn registrations(&self) -> usize {
+        self.registrations.load(Relaxed)
+    }
+
+    /// Counts each name of an association.
+    pub(crate) fn associations(&self) -> usize {
+        self.associations.len() + self.aliases.len()
+    }
+}
+
+impl Pinned<'_> {
+    /// The association whose own name is `handset`.
+    pub(crate) fn get(&self, handset: Endpoint) -> Option<&Association> {
+        self.associations.get(&handset)
+    }
+
+    /// The association that goes by `name`.
+    pub(crate) fn find(&self, name: Endpoint) -> Option<&Association> {
+        self.get(name)
+            .or_else(|| self.get(*self.registry.aliases.pin().get(&name)?))
+    }
+
+    /// The association that a request arrived over.
+    ///
+    /// A handset is its address, port and transport, since many may share an address. A new
+    /// connection has a new port, so it is known by its Via: but only with no NAT in between, and
+    /// not while the handset's own connection is open.
+    pub(crate) fn sender(&self, top: &TopVia) -> Option<&Association> {
+        let flow = top.source.flow;
+        let is_free = |known: &Association| !known.flow.is_reliable() || !known.connected;
+        let by_flow = self.find(flow.remote);
+        let by_flow = by_flow.filter(|known| {
+            !flow.is_reliable() || known.flow.remote == flow.remote || is_free(known)
+        });
+        by_flow.or_else(|| {
+            let listening = (flow.is_reliable() && top.direct)
+                .then(|| Endpoint::udp(flow.remote.ip, flow.listening_port));
+            self.find(listening?)
+                .filter(|known| known.direct && is_free(known))
+        })
+    }
+
+    /// Notes that the handset has a connection again, if it had lost one.
+    pub(crate) fn reconnect(&self, association: &Association, flow: Destination) {
+        if flow.is_reliable() && !association.connected {
+            let flow = Destination {
+                listening_port: association.flow.listening_port,
+                ..flow
+            };
+            self.store(Association {
+                flow,
+                connected: true,
+                ..association.clone()
+            });
+        }
+    }
+
+    /// The handset stays registered, and is reached by connecting to it.
+    pub(crate) fn disconnect(&self, flow: Endpoint) {
+        if let Some(association) = self
+            .find(flow)
+            .filter(|known| known.connected && known.flow.remote == flow)
+        {
+            self.store(Association {
+                connected: false,
+                ..association.clone()
+            });
+        }
+    }
+
+    /// Replaces the association of that name; one without registrations is deleted.
+    pub(super) fn store(&self, association: Association) {
+        let (handset, added) = (association.handset, association.registrations.len());
+        let old = match added {
+            0 => self.associations.remove(&handset),
+            _ => self.associations.insert(handset, association),
+        };
+        let removed = old.map_or(0, |old| old.registrations.len());
+        if added != removed {
+            self.registry
+                .registrations
+                .fetch_add(added.wrapping_sub(removed), Relaxed);
+        }
+        let aliases = self.registry.aliases.pin();
+        let wanted = || self.get(handset).into_iter().flat_map(Association::aliases);
+        for alias in old.into_iter().flat_map(Association::aliases) {
+            if !wanted().any(|wanted| wanted == alias) && aliases.get(&alias) == Some(&handset) {
+                aliases.remove(&alias);
+            }
+        }
+        // An alias that a later handset took over stays that handset's.
+        for alias in wanted() {
+            let is_new = old.is_none_or(|old| !old.aliases().any(|known| known == alias));
+            if is_new || !aliases.contains_key(&alias) {
+                aliases.insert(alias, handset);
+            }
+        }
+    }
+}

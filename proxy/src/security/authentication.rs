@@ -1,0 +1,76 @@
+//! The parameters of challenges and credentials (RFC 3261 25.1, TS 24.229 7.2A.1, 7.2A.2).
+
+use mayday_sip::{Header, HeaderName, List, Message, Param, Splice};
+
+use crate::wire::edit::retain_in_list;
+use crate::wire::text::put;
+
+/// What the Authorization fields of a REGISTER claim.
+#[derive(Default)]
+pub(crate) struct Credentials<'a> {
+    /// The private user identity.
+    pub(crate) username: Option<&'a [u8]>,
+    pub(crate) answers_challenge: bool,
+}
+
+impl<'a> Credentials<'a> {
+    /// `None` when they name several users: the registrar might then authenticate one while we
+    /// bound another.
+    pub(crate) fn of(message: &Message<'a>) -> Option<Self> {
+        let mut credentials = Self::default();
+        for header in message.headers_named(HeaderName::Authorization) {
+            for param in List::new(parameters(header.value())).map(Param::new) {
+                let value = param.unquoted();
+                if param.is("username") && *credentials.username.get_or_insert(value) != value {
+                    return None;
+                }
+                credentials.answers_challenge |= param.is("response") && !value.is_empty();
+            }
+        }
+        Some(credentials)
+    }
+}
+
+/// Removes the session keys from a challenge (TS 24.229 5.2.2.2).
+pub(super) fn remove_keys(splice: &mut Splice, header: Header) {
+    retain_in_list(splice, parameters(header.value()), |item| {
+        !holds(item, "ck") && !holds(item, "ik")
+    });
+}
+
+/// Replaces whatever the handset said of `integrity-protected` by our finding (TS 24.229 5.2.2.1).
+pub(super) fn mark_integrity(splice: &mut Splice, header: Header, finding: Option<&str>) {
+    let list = parameters(header.value());
+    let any_kept = retain_in_list(splice, list, |item| !holds(item, "integrity-protected"));
+    if let Some(finding) = finding {
+        let separator = if any_kept { "," } else { " " };
+        put!(
+            splice.after(list),
+            separator,
+            "integrity-protected=\"",
+            finding,
+            "\""
+        );
+    }
+}
+
+/// What follows the scheme. Authentication-Info has none.
+fn parameters(value: &[u8]) -> &[u8] {
+    let end = value
+        .iter()
+        .position(|&byte| byte.is_ascii_whitespace() || b"=,".contains(&byte));
+    let rest = value[end.unwrap_or(value.len())..].trim_ascii_start();
+    if rest.starts_with(b"=") { value } else { rest }
+}
+
+/// Whether `item` is the parameter `name`, or is so ill-formed that a receiver might find it there.
+fn holds(item: &[u8], name: &str) -> bool {
+    let param = Param::new(item);
+    let plain = |text: &[u8]| !text.iter().any(|byte| b"\",;= \t".contains(byte));
+    let quoted = param.unquoted().len() < param.value.len() && !param.unquoted().contains(&b'"');
+    if plain(param.name) && (quoted || plain(param.value)) {
+        return param.is(name);
+    }
+    let mut words = item.split(|&byte| !byte.is_ascii_alphanumeric() && byte != b'-');
+    words.any(|word| word.eq_ignore_ascii_case(name.as_bytes()))
+}

@@ -1,0 +1,122 @@
+//! The user part of our Path and Record-Route URIs (RFC 5626 5.2).
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use super::Keys;
+use crate::flow::{Endpoint, TOKEN_PREFIX, Transport, steering_hash};
+use crate::wire::text::{Base32, Fields, Steering, Text, put};
+
+const TCP: u64 = 1 << 16;
+const IPV6: u64 = 1 << 17;
+const MAC_BITS: u32 = 60;
+
+/// Names a handset, and in a Path one of its registrations. It holds no worker and needs no state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct FlowToken {
+    pub(crate) handset: Endpoint,
+    /// 0 in a Record-Route.
+    pub(crate) registration: u32,
+    mac: u64,
+}
+
+impl FlowToken {
+    pub(crate) fn new(keys: &Keys, handset: Endpoint, registration: u32) -> Self {
+        let mac = keys.mac((handset, registration)) >> (u64::BITS - MAC_BITS);
+        Self {
+            handset,
+            registration,
+            mac,
+        }
+    }
+
+    pub(crate) fn for_dialog(keys: &Keys, handset: Endpoint) -> Self {
+        Self::new(keys, handset, 0)
+    }
+
+    /// `None` unless we wrote exactly this text.
+    pub(crate) fn verify(keys: &Keys, text: &[u8]) -> Option<Self> {
+        let mut fields = Fields(text.strip_prefix(TOKEN_PREFIX)?);
+        let steering = fields.steering()?;
+        let head = fields.base32(4).filter(|&head| head < IPV6 << 1)?;
+        let ip = if head & IPV6 == 0 {
+            IpAddr::V4(Ipv4Addr::from_bits(fields.base32(7)?.try_into().ok()?))
+        } else {
+            let high = u128::from(fields.base32(13)?);
+            IpAddr::V6(Ipv6Addr::from_bits(
+                high << 64 | u128::from(fields.base32(13)?),
+            ))
+        };
+        let transport = if head & TCP == 0 {
+            Transport::Udp
+        } else {
+            Transport::Tcp
+        };
+        let handset = Endpoint {
+            transport,
+            ip,
+            port: head as u16,
+        };
+        let token = Self::new(keys, handset, fields.base32(7)?.try_into().ok()?);
+        let genuine = fields.base32(12)? == token.mac;
+        (genuine && fields.0.is_empty() && steering == steering_hash(ip)).then_some(token)
+    }
+}
+
+impl Text for FlowToken {
+    fn put(self, out: &mut Vec<u8>) {
+        let Endpoint {
+            transport,
+            ip,
+            port,
+        } = self.handset;
+        let head = u64::from(port) | if transport == Transport::Tcp { TCP } else { 0 };
+        put!(out, TOKEN_PREFIX, Steering(steering_hash(ip)));
+        match ip {
+            IpAddr::V4(ip) => put!(out, Base32::<4>(head), Base32::<7>(ip.to_bits().into())),
+            IpAddr::V6(ip) => {
+                let (high, low) = ((ip.to_bits() >> 64) as u64, ip.to_bits() as u64);
+                put!(
+                    out,
+                    Base32::<4>(head | IPV6),
+                    Base32::<13>(high),
+                    Base32::<13>(low)
+                );
+            }
+        }
+        put!(
+            out,
+            Base32::<7>(self.registration.into()),
+            Base32::<12>(self.mac)
+        );
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_exact_text_under_the_same_secret_verifies() {
+        let keys = Keys::new([7; 32]);
+        for ip in ["127.0.0.1", "ffff:db8::ffff"] {
+            let handset = Endpoint {
+                transport: Transport::Tcp,
+                ip: ip.parse().unwrap(),
+                port: 65_535,
+            };
+            let token = FlowToken::new(&keys, handset, u32::MAX);
+            let mut text = Vec::new();
+            token.put(&mut text);
+            assert_eq!(FlowToken::verify(&keys, &text), Some(token));
+            assert_eq!(FlowToken::verify(&Keys::new([8; 32]), &text), None);
+            for index in 0..text.len() {
+                assert_eq!(FlowToken::verify(&keys, &text[..index]), None);
+                for byte in (0..=u8::MAX).filter(|&byte| byte != text[index]) {
+                    let mut forged = text.clone();
+                    forged[index] = byte;
+                    assert_eq!(FlowToken::verify(&keys, &forged), None);
+                }
+            }
+        }
+    }
+}

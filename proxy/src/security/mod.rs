@@ -1,0 +1,10 @@
+//! The trust boundary: who a message is from, and what of it may cross.
+
+mod authentication;
+mod flow_token;
+mod keys;
+pub(crate) mod policing;
+
+pub(crate) use authentication::Credentials;
+pub(crate) use flow_token::FlowToken;
+pub(crate) use keys::{Key, Keys};

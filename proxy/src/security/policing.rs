@@ -1,0 +1,174 @@
+//! What may not cross the edge of the trust domain (TS 24.229 4.4, 5.2.1).
+
+use mayday_sip::HeaderName::*;
+use mayday_sip::{Header, HeaderSet, List, Message, NameAddr, Params, Splice, StartLine};
+
+use super::authentication::{mark_integrity, remove_keys};
+use crate::wire::edit::{remove_params, retain_values};
+
+const EITHER_WAY: HeaderSet = HeaderSet::of(&[
+    AttestationInfo,
+    OriginationId,
+    PChargingFunctionAddresses,
+    PChargingVector,
+    PMediaAuthorization,
+    PPreferredIdentity,
+    PPrivateNetworkIndication,
+    PProfileKey,
+    PServedUser,
+    RelayedCharge,
+    ResourcePriority,
+    RestorationInfo,
+    ServiceInteractInfo,
+]);
+
+/// Only the network may say these things, and only we choose the route.
+const FROM_HANDSET: HeaderSet = EITHER_WAY.union(HeaderSet::of(&[
+    FeatureCaps,
+    PAssertedIdentity,
+    PAssertedService,
+    PAssociatedUri,
+    PCalledPartyId,
+    PVisitedNetworkId,
+    Path,
+    PriorityVerstat,
+    RecordRoute,
+    RemotePartyId,
+    Route,
+    SecurityClient,
+    SecurityServer,
+    SecurityVerify,
+    ServiceRoute,
+]));
+
+const EDITED_FROM_HANDSET: HeaderSet = HeaderSet::of(&[
+    Authorization,
+    From,
+    Geolocation,
+    PAccessNetworkInfo,
+    PPreferredIdentity,
+    Priority,
+    ProxyRequire,
+    Require,
+]);
+
+/// The location of the other party is not the handset's to know.
+const TO_HANDSET: HeaderSet =
+    EITHER_WAY.union(HeaderSet::of(&[CellularNetworkInfo, PAccessNetworkInfo]));
+
+const EDITED_TO_HANDSET: HeaderSet = HeaderSet::of(&[
+    AuthenticationInfo,
+    PAssertedIdentity,
+    ProxyAuthenticate,
+    WwwAuthenticate,
+]);
+
+/// The treatment of one message at the boundary.
+#[derive(Clone, Copy)]
+pub(crate) struct Policy {
+    removed: HeaderSet,
+    edited: HeaderSet,
+    integrity_protected: Option<&'static str>,
+}
+
+impl Policy {
+    pub(crate) const FROM_HANDSET: Self = Self {
+        removed: FROM_HANDSET,
+        edited: EDITED_FROM_HANDSET,
+        integrity_protected: None,
+    };
+
+    /// P-Preferred-Identity is all that such a caller can offer (TS 24.229 5.2.10.2).
+    pub(crate) const FROM_UNREGISTERED: Self = Self {
+        removed: FROM_HANDSET.without(PPreferredIdentity),
+        ..Self::FROM_HANDSET
+    };
+
+    pub(crate) fn for_register(integrity_protected: Option<&'static str>) -> Self {
+        Self {
+            integrity_protected,
+            ..Self::FROM_HANDSET
+        }
+    }
+
+    pub(crate) fn toward_handset(message: &Message) -> Self {
+        let mut removed = TO_HANDSET;
+        if let StartLine::Response { .. } = message.start_line() {
+            removed = removed.with(Reason);
+        }
+        // RFC 3325 7.
+        let mut privacy = message
+            .values(Privacy)
+            .flat_map(|value| value.split(|&byte| byte == b';'));
+        if privacy.any(|value| value.trim_ascii().eq_ignore_ascii_case(b"id")) {
+            removed = removed.with(PAssertedIdentity).with(RemotePartyId);
+        }
+        Self {
+            removed,
+            edited: EDITED_TO_HANDSET,
+            integrity_protected: None,
+        }
+    }
+
+    /// The fields that [`apply`](Self::apply) must see.
+    pub(crate) fn scope(&self) -> HeaderSet {
+        self.removed.union(self.edited)
+    }
+
+    pub(crate) fn removes(&self, header: Header) -> bool {
+        self.removed.contains(header.name)
+    }
+
+    pub(crate) fn apply(&self, splice: &mut Splice, header: Header) {
+        let is = |value: &[u8], token: &str| value.eq_ignore_ascii_case(token.as_bytes());
+        match header.name {
+            _ if self.removes(header) => splice.remove(header.line),
+            name if !self.edited.contains(name) => {}
+            Authorization => mark_integrity(splice, header, self.integrity_protected),
+            AuthenticationInfo | ProxyAuthenticate | WwwAuthenticate => remove_keys(splice, header),
+            From | PPreferredIdentity => {
+                remove_uri_params(splice, header, &["cpc", "oli", "verstat"])
+            }
+            PAssertedIdentity => remove_uri_params(splice, header, &["cpc", "oli"]),
+            Geolocation => {
+                for location in List::new(header.value()).flat_map(NameAddr::parse) {
+                    remove_params(splice, location.params, &["loc-src"]);
+                }
+            }
+            PAccessNetworkInfo => {
+                retain_values(splice, header, |value| !is_network_provided(value))
+            }
+            // RFC 7090 5.3.
+            Priority => retain_values(splice, header, |value| !is(value, "psap-callback")),
+            // The agreement is with us, the first hop (RFC 3329 2.3.1).
+            ProxyRequire | Require => retain_values(splice, header, |tag| !is(tag, "sec-agree")),
+            _ => {}
+        }
+    }
+}
+
+/// By text and not by grammar, so that no quoting can hide the mark from us alone.
+pub(crate) fn is_network_provided(access_network_info: &[u8]) -> bool {
+    const MARK: &[u8] = b"network-provided";
+    const W: usize = 3;
+    memchr::memchr2_iter(b'w', b'W', access_network_info).any(|at| {
+        let candidate = at
+            .checked_sub(W)
+            .and_then(|start| access_network_info.get(start..start + MARK.len()));
+        candidate.is_some_and(|candidate| candidate.eq_ignore_ascii_case(MARK))
+    })
+}
+
+/// Such parameters stand in a tel URI, in the user part of a SIP URI, or after its host.
+fn remove_uri_params(splice: &mut Splice, header: Header, names: &[&str]) {
+    let value = header.value();
+    let in_brackets = &value[..memchr::memrchr(b'>', value).unwrap_or(0)];
+    if memchr::memchr(b';', in_brackets).is_none() {
+        return;
+    }
+    for address in List::new(value).flat_map(NameAddr::parse) {
+        for part in address.uri.split(|&byte| byte == b'@') {
+            remove_params(splice, Params::split(part).1, names);
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! A worker's own table: a slab with an index by key and one timer for each entry.
+//!
+//! It grows in small steps, so that no insertion pauses the worker for long.
+
+mod wheel;
+
+use std::collections::HashMap;
+use std::hash::{BuildHasherDefault, Hasher};
+use std::ops::{Index, IndexMut};
+
+pub(crate) use wheel::Resolution;
+use wheel::{Links, Wheel};
+
+use crate::security::Key;
+use crate::time::Time;
+
+const CHUNK: usize = 1024;
+const SHARDS: usize = 256;
+
+/// The place of an entry. It stays the same for the entry's life, and is then used again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Slot(pub(crate) u32);
+
+impl Slot {
+    pub(crate) const NONE: Self = Self(u32::MAX);
+}
+
+pub(crate) struct Table<T> {
+    slab: Slab<T>,
+    free: Vec<Slot>,
+    /// In shards, since a map rehashes all at once.
+    index: Box<[HashMap<Key, Slot, BuildHasherDefault<KeyHasher>>]>,
+    wheel: Wheel,
+    len: usize,
+}
+
+struct Slab<T> {
+    chunks: Vec<Vec<Entry<T>>>,
+}
+
+struct Entry<T> {
+    key: Key,
+    links: Links,
+    value: Option<T>,
+}
+
+impl<T> Table<T> {
+    pub(crate) fn new(resolution: Resolution) -> Self {
+        Self {
+            slab: Slab { chunks: Vec::new() },
+            free: Vec::new(),
+            index: (0..SHARDS).map(|_| HashMap::default()).collect(),
+            wheel: Wheel::new(resolution),
+            len: 0,
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(crate) fn find(&self, key: Key) -> Option<Slot> {
+        self.index[shard(key)].get(&key).copied()
+    }
+
+    /// The slot of `key`; a new one is empty until [`put`](Self::put).
+    pub(crate) fn reserve(&mut self, key: Key) -> Slot {
+        *self.index[shard(key)].entry(key).or_insert_with(|| {
+            self.len += 1;
+            let slot = self.free.pop().unwrap_or_else(|| self.slab.grow());
+            self.slab.entry_mut(slot).key = key;
+            slot
+        })
+    }
+
+    /// The key that `slot` has or last had. Any slot may be asked for.
+    pub(crate) fn key(&self, slot: Slot) -> Option<Key> {
+        self.slab.entry(slot).map(|entry| entry.key)
+    }
+
+    pub(crate) fn get(&self, slot: Slot) -> Option<&T> {
+        self.slab.entry(slot)?.value.as_ref()
+    }
+
+    pub(crate) fn get_mut(&mut self, slot: Slot) -> Option<&mut T> {
+        self.slab.entry_mut(slot).value.as_mut()
+    }
+
+    /// Lends the value out. The caller must `put` it back or `remove` the slot.
+    pub(crate) fn take(&mut self, slot: Slot) -> Option<T> {
+        self.slab.entry_mut(slot).value.take()
+    }
+
+    pub(crate) fn put(&mut self, slot: Slot, value: T) {
+        self.slab.entry_mut(slot).value = Some(value);
+    }
+
+    /// Frees a slot that is in use.
+    pub(crate) fn remove(&mut self, slot: Slot) -> Option<T> {
+        let key = self.slab.entry_mut(slot).key;
+        self.index[shard(key)].remove(&key);
+        self.wheel.cancel(&mut self.slab, slot);
+        self.free.push(slot);
+        self.len -= 1;
+        self.take(slot)
+    }
+
+    /// Sets the entry's timer, in place of any earlier one.
+    pub(crate) fn schedule(&mut self, slot: Slot, now: Time, deadline: Time) {
+        self.wheel.schedule(&mut self.slab, slot, now, deadline);
+    }
+
+    /// An entry whose timer has run out. A distant timer fires early, to be set again.
+    pub(crate) fn pop_due(&mut self, now: Time) -> Option<Slot> {
+        self.wheel.pop_due(&mut self.slab, now)
+    }
+
+    /// No timer runs out before this.
+    pub(crate) fn next_deadline(&self) -> Time {
+        self.wheel.next_deadline()
+    }
+}
+
+impl<T> Slab<T> {
+    fn entry(&self, slot: Slot) -> Option<&Entry<T>> {
+        let index = slot.0 as usize;
+        self.chunks.get(index / CHUNK)?.get(index % CHUNK)
+    }
+
+    fn entry_mut(&mut self, slot: Slot) -> &mut Entry<T> {
+        let index = slot.0 as usize;
+        &mut self.chunks[index / CHUNK][index % CHUNK]
+    }
+
+    fn grow(&mut self) -> Slot {
+        if self.chunks.last().is_none_or(|chunk| chunk.len() == CHUNK) {
+            self.chunks.push(Vec::with_capacity(CHUNK));
+        }
+        let last = self.chunks.len() - 1;
+        let slot = Slot((last * CHUNK + self.chunks[last].len()) as u32);
+        self.chunks[last].push(Entry {
+            key: Key(0),
+            links: Links::IDLE,
+            value: None,
+        });
+        slot
+    }
+}
+
+impl<T> Index<Slot> for Slab<T> {
+    type Output = Links;
+
+    fn index(&self, slot: Slot) -> &Links {
+        let index = slot.0 as usize;
+        &self.chunks[index / CHUNK][index % CHUNK].links
+    }
+}
+
+impl<T> IndexMut<Slot> for Slab<T> {
+    fn index_mut(&mut self, slot: Slot) -> &mut Links {
+        &mut self.entry_mut(slot).links
+    }
+}
+
+/// Takes bits that the maps themselves do not use.
+fn shard(key: Key) -> usize {
+    (key.0 >> 40) as usize % SHARDS
+}
+
+/// A [`Key`] is already a keyed hash.
+#[derive(Default)]
+struct KeyHasher(u64);
+
+impl Hasher for KeyHasher {
+    fn finish(&self) -> u64 {
+        self.0
+    }
+
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = bytes
+            .iter()
+            .fold(self.0, |hash, &byte| hash << 8 | u64::from(byte));
+    }
+
+    fn write_u64(&mut self, key: u64) {
+        self.0 = key;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    /// Random operations against a plain map: each timer fires once, on time, unless it was removed.
+    #[test]
+    fn timers_fire_on_time() {
+        let mut seed = 1u64;
+        let mut random = move || {
+            seed = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+            seed >> 33
+        };
+        let mut table = Table::<Time>::new(Resolution::FINE);
+        let mut model = HashMap::new();
+        let mut now = Time::default();
+        let mut fired = 0;
+        for step in 0.. {
+            if step < 20_000 {
+                let key = Key((random() % 3000).wrapping_mul(0x9E37_79B9_7F4A_7C15));
+                assert_eq!(table.find(key).is_some(), model.contains_key(&key));
+                let slot = table.reserve(key);
+                if random() % 4 == 0 {
+                    assert_eq!(table.remove(slot), model.remove(&key));
+                } else {
+                    let deadline = now + Duration::from_millis(random() % 200_000);
+                    table.put(slot, deadline);
+                    table.schedule(slot, now, deadline);
+                    model.insert(key, deadline);
+                }
+            } else if table.next_deadline() == Time::NEVER {
+                break;
+            }
+            let idle_until = if step < 20_000 {
+                now + Duration::from_millis(20)
+            } else {
+                Time::NEVER
+            };
+            now = table.next_deadline().clamp(now, idle_until);
+            while let Some(slot) = table.pop_due(now) {
+                let deadline = *table.get(slot).unwrap();
+                if deadline > now {
+                    table.schedule(slot, now, deadline);
+                    continue;
+                }
+                assert!(now - deadline < Duration::from_millis(5));
+                assert_eq!(model.remove(&table.key(slot).unwrap()), table.remove(slot));
+                fired += 1;
+            }
+            assert_eq!(table.len(), model.len());
+        }
+        assert!(model.is_empty() && fired > 3000);
+    }
+}

@@ -1,0 +1,121 @@
+//! The client side of a response context: one attempt for each peer that the request went to.
+
+use mayday_sip::Message;
+
+use super::{Client, Link};
+use crate::emergency::Caller;
+use crate::pool::PeerSet;
+use crate::registration::Registering;
+use crate::time::Time;
+
+pub(crate) struct Downstream {
+    pub(crate) purpose: Purpose,
+    pub(crate) attempts: Vec<Attempt>,
+    pub(crate) started: Time,
+    /// When the next peer of the pool is tried.
+    pub(crate) failover_at: Time,
+    pub(crate) cancelled: bool,
+}
+
+/// Decides who is tried next, and what becomes of the outcome.
+#[derive(Clone, Copy)]
+pub(crate) enum Purpose {
+    /// There is one next hop.
+    Relay,
+    /// Goes to the registrars.
+    Register(Registering),
+    /// Goes to the E-CSCFs.
+    Emergency(Caller),
+}
+
+pub(crate) struct Attempt {
+    pub(crate) client: Client,
+    /// The position of the peer in the purpose's pool.
+    pub(crate) peer: usize,
+    pub(crate) standing: Standing,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Standing {
+    /// Has not responded yet.
+    Waiting,
+    /// Has sent 100.
+    Trying,
+    /// Has sent an 18x, so a person may be about to answer.
+    Ringing,
+    /// Stayed silent too long, but may still take the request.
+    Overdue,
+    /// Is being cancelled.
+    Abandoned,
+}
+
+impl Downstream {
+    pub(crate) fn new(purpose: Purpose, started: Time) -> Self {
+        Self {
+            purpose,
+            attempts: Vec::with_capacity(1),
+            started,
+            failover_at: Time::NEVER,
+            cancelled: false,
+        }
+    }
+
+    pub(crate) fn push(&mut self, client: Client, peer: usize) {
+        self.attempts.push(Attempt {
+            client,
+            peer,
+            standing: Standing::Waiting,
+        });
+    }
+
+    /// The request as it was last forwarded. It is kept while upstream waits.
+    pub(crate) fn request(&self) -> Option<Message<'_>> {
+        self.attempts.last()?.client.request()
+    }
+
+    pub(crate) fn tried(&self) -> PeerSet {
+        self.attempts
+            .iter()
+            .fold(PeerSet::default(), |tried, attempt| {
+                tried.with(attempt.peer)
+            })
+    }
+
+    pub(crate) fn abandon_all(&mut self, link: &mut Link) {
+        self.failover_at = Time::NEVER;
+        self.attempts
+            .iter_mut()
+            .for_each(|attempt| attempt.abandon(link));
+    }
+}
+
+impl Attempt {
+    /// Whether the request is counting on this peer.
+    pub(crate) fn is_live(&self) -> bool {
+        !self.is_superseded() && self.client.is_pending()
+    }
+
+    pub(crate) fn is_superseded(&self) -> bool {
+        matches!(self.standing, Standing::Overdue | Standing::Abandoned)
+    }
+
+    pub(crate) fn is_ringing(&self) -> bool {
+        self.standing == Standing::Ringing && self.client.is_pending()
+    }
+
+    /// Stops counting on a peer that has taken too long.
+    pub(crate) fn pass_over(&mut self, link: &mut Link) {
+        if self.standing == Standing::Waiting {
+            self.standing = Standing::Overdue;
+            self.client.stop_retransmitting();
+        } else {
+            self.abandon(link);
+        }
+    }
+
+    pub(crate) fn abandon(&mut self, link: &mut Link) {
+        self.standing = Standing::Abandoned;
+        self.client.stop_retransmitting();
+        self.client.cancel(link, b"");
+    }
+}

@@ -1,0 +1,68 @@
+//! What a transaction needs of the world: the time, and a way to send.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use mayday_sip::MAX_MESSAGE_BYTES;
+
+use crate::config::Timers;
+use crate::engine::Outbox;
+use crate::flow::{Destination, WorkerId};
+use crate::time::Time;
+
+pub(crate) struct Link<'a> {
+    pub(crate) now: Time,
+    pub(crate) timers: &'a Timers,
+    pub(crate) worker: WorkerId,
+    pub(crate) out: &'a mut Outbox,
+    /// Whether the work in hand belongs to an emergency call or registration.
+    pub(crate) emergency: bool,
+}
+
+/// A message in the outbox's bytes.
+pub(crate) struct Draft(Range<usize>);
+
+impl Draft {
+    /// Whether `to` can be sent a message of this size.
+    pub(crate) fn fits(&self, to: Destination) -> bool {
+        const MAX_DATAGRAM_BYTES: usize = 65_507;
+        self.0.len()
+            <= if to.is_reliable() {
+                MAX_MESSAGE_BYTES
+            } else {
+                MAX_DATAGRAM_BYTES
+            }
+    }
+}
+
+impl Link<'_> {
+    /// Sends the message that `write` appends, and lends it back for keeping.
+    pub(crate) fn send(&mut self, to: Destination, write: impl FnOnce(&mut Vec<u8>)) -> &[u8] {
+        let draft = self.draft(write);
+        self.send_draft(to, draft)
+    }
+
+    /// Writes a message without sending it yet.
+    pub(crate) fn draft(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Draft {
+        let start = self.out.bytes.len();
+        write(&mut self.out.bytes);
+        Draft(start..self.out.bytes.len())
+    }
+
+    pub(crate) fn send_draft(&mut self, to: Destination, draft: Draft) -> &[u8] {
+        self.out
+            .transmit(self.worker, to, draft.0.clone(), self.emergency);
+        &self.out.bytes[draft.0]
+    }
+
+    pub(crate) fn resend(&mut self, to: Destination, message: &[u8]) {
+        self.send(to, |out| out.extend_from_slice(message));
+    }
+}
+
+impl Timers {
+    /// Timers B, D, F, H, J, L and M.
+    pub(crate) fn timeout(&self) -> Duration {
+        64 * self.t1
+    }
+}

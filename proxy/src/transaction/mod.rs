@@ -1,0 +1,227 @@
+//! Transactions. One [`Transaction`] is a response context (RFC 3261 16.7): the server transaction
+//! of a request, with a client transaction for each peer that the request was sent to.
+
+mod backoff;
+mod branch;
+mod client;
+mod downstream;
+mod link;
+mod server;
+
+use mayday_sip::Method;
+
+pub(crate) use branch::Branch;
+pub(crate) use client::Client;
+pub(crate) use downstream::{Attempt, Downstream, Purpose, Standing};
+pub(crate) use link::{Draft, Link};
+pub(crate) use server::Server;
+
+use crate::dialog::DialogUse;
+use crate::flow::{Endpoint, Side, steering_hash};
+use crate::security::{Key, Keys};
+use crate::table::{Resolution, Slot, Table};
+use crate::time::Time;
+use crate::wire::relay::Vouched;
+use crate::wire::request::Request;
+
+pub(crate) struct Transaction {
+    pub(crate) slot: Slot,
+    pub(crate) key: Key,
+    pub(crate) method: Method,
+    pub(crate) emergency: bool,
+    /// The handset that it serves, on either side.
+    pub(crate) handset: Endpoint,
+    /// Absent for a request of our own.
+    pub(crate) server: Option<Server>,
+    /// Present if the request went to the handset.
+    pub(crate) vouched: Option<Box<Vouched>>,
+    pub(crate) dialog: Option<DialogUse>,
+    /// The attempt whose 2xx was relayed. Its further 2xx are too, for as long as the server
+    /// transaction is in Accepted, so it needs no Timer M of its own.
+    pub(crate) accepted: Option<u8>,
+    /// Dropped when every attempt has ended, which leaves a small tombstone.
+    pub(crate) downstream: Option<Box<Downstream>>,
+}
+
+impl Transaction {
+    /// Matches as RFC 3261 17.2.3 does. Call-ID, From tag and CSeq serve peers whose branches are
+    /// not unique (RFC 2543), and the address keeps one handset out of another's transactions.
+    pub(crate) fn key_of(keys: &Keys, request: &Request) -> Key {
+        let top = request.top;
+        let method = match request.method {
+            Method::Ack | Method::Cancel => b"INVITE",
+            _ => request.token,
+        };
+        let address =
+            (top.source.side == Side::Access).then_some(Endpoint::udp(request.source().ip, 0));
+        let texts = [
+            method,
+            top.branch,
+            top.via.host,
+            request.call_id,
+            request.from_tag,
+        ];
+        keys.texts_key(
+            (
+                address,
+                u64::from(request.cseq) << 16 | u64::from(top.source.flow.listening_port),
+            ),
+            texts,
+        )
+    }
+
+    pub(crate) fn branch(&self, attempt: usize) -> Branch {
+        Branch {
+            steering: steering_hash(self.handset.ip),
+            slot: self.slot,
+            key: self.key,
+            attempt: attempt as u8,
+        }
+    }
+
+    /// Whether upstream still waits for a final response.
+    pub(crate) fn is_pending(&self) -> bool {
+        self.server.as_ref().is_some_and(Server::is_pending)
+    }
+
+    fn deadline(&self) -> Time {
+        let mut deadline = self.server.as_ref().map_or(Time::NEVER, Server::deadline);
+        if let Some(downstream) = &self.downstream {
+            let attempts = downstream
+                .attempts
+                .iter()
+                .map(|attempt| attempt.client.deadline());
+            deadline = attempts.fold(deadline.min(downstream.failover_at), Time::min);
+        }
+        deadline
+    }
+
+    fn bytes_kept(&self) -> usize {
+        let attempts = self
+            .downstream
+            .iter()
+            .flat_map(|downstream| &downstream.attempts);
+        attempts
+            .map(|attempt| attempt.client.bytes_kept())
+            .sum::<usize>()
+            + self.server.as_ref().map_or(0, Server::bytes_kept)
+            + self.vouched.as_ref().map_or(0, |vouched| vouched.len())
+    }
+
+    fn shrink(&mut self) {
+        if self.is_pending() {
+            return;
+        }
+        let Some(downstream) = &mut self.downstream else {
+            return;
+        };
+        if downstream
+            .attempts
+            .iter()
+            .all(|attempt| attempt.client.is_terminated())
+        {
+            self.downstream = None;
+            // Only further 2xx still need it.
+            self.vouched.take_if(|_| self.accepted.is_none());
+        } else {
+            downstream
+                .attempts
+                .iter_mut()
+                .for_each(|attempt| attempt.client.shrink());
+        }
+    }
+}
+
+/// The transactions of one worker.
+pub(crate) struct Transactions {
+    table: Table<Transaction>,
+    bytes_kept: usize,
+}
+
+impl Transactions {
+    pub(crate) fn new() -> Self {
+        Self {
+            table: Table::new(Resolution::FINE),
+            bytes_kept: 0,
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    pub(crate) fn bytes_kept(&self) -> usize {
+        self.bytes_kept
+    }
+
+    /// A new transaction with neither side. Like one that is taken, it must be [settled](Self::settle).
+    pub(crate) fn create(
+        &mut self,
+        key: Key,
+        method: Method,
+        handset: Endpoint,
+        emergency: bool,
+    ) -> Transaction {
+        let slot = self.table.reserve(key);
+        let (server, vouched, dialog, accepted, downstream) = (None, None, None, None, None);
+        Transaction {
+            slot,
+            key,
+            method,
+            emergency,
+            handset,
+            server,
+            vouched,
+            dialog,
+            accepted,
+            downstream,
+        }
+    }
+
+    pub(crate) fn take_by_key(&mut self, key: Key) -> Option<Transaction> {
+        self.take(self.table.find(key)?)
+    }
+
+    pub(crate) fn take_by_branch(&mut self, branch: Branch) -> Option<Transaction> {
+        (self.table.key(branch.slot)? == branch.key).then(|| self.take(branch.slot))?
+    }
+
+    pub(crate) fn take_due(&mut self, now: Time) -> Option<Transaction> {
+        loop {
+            let slot = self.table.pop_due(now)?;
+            match self.take(slot) {
+                Some(transaction) => return Some(transaction),
+                // A panic lost it.
+                None => _ = self.table.remove(slot),
+            }
+        }
+    }
+
+    /// Puts a transaction back and sets its timer, or frees it if it has ended.
+    pub(crate) fn settle(&mut self, now: Time, mut transaction: Transaction) {
+        transaction.shrink();
+        let slot = transaction.slot;
+        if transaction.downstream.is_none()
+            && transaction
+                .server
+                .as_ref()
+                .is_none_or(Server::is_terminated)
+        {
+            self.table.remove(slot);
+            return;
+        }
+        self.bytes_kept += transaction.bytes_kept();
+        self.table.schedule(slot, now, transaction.deadline());
+        self.table.put(slot, transaction);
+    }
+
+    pub(crate) fn next_deadline(&self) -> Time {
+        self.table.next_deadline()
+    }
+
+    fn take(&mut self, slot: Slot) -> Option<Transaction> {
+        let transaction = self.table.take(slot)?;
+        self.bytes_kept -= transaction.bytes_kept();
+        Some(transaction)
+    }
+}

@@ -1,0 +1,11 @@
+//! Reads what a proxy needs from messages, and writes the messages that it sends.
+
+pub(crate) mod edit;
+pub(crate) mod forward;
+pub(crate) mod local;
+pub(crate) mod own;
+pub(crate) mod relay;
+pub(crate) mod reply;
+pub(crate) mod request;
+pub(crate) mod route;
+pub(crate) mod text;

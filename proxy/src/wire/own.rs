@@ -1,0 +1,121 @@
+//! How we name ourselves in Via, Record-Route, Path and P-Charging-Vector.
+
+use std::net::SocketAddr;
+
+use mayday_sip::{SipUri, parse_ip};
+
+use super::text::{Text, put};
+use crate::config::Config;
+use crate::flow::{DEFAULT_PORT, ListenerId, Transport};
+use crate::security::FlowToken;
+use crate::transaction::Branch;
+
+/// Text that is the same in every message, prepared once.
+pub(crate) struct OwnNames {
+    listeners: Box<[ListenerNames]>,
+    /// The core listener that Path names.
+    path: ListenerId,
+    /// A type 1 inter-operator identifier (TS 24.229 7.2A.5).
+    pub(crate) ioi: String,
+}
+
+struct ListenerNames {
+    address: SocketAddr,
+    /// A Via field up to the value of its branch.
+    via: Vec<u8>,
+    /// What follows the user part in a URI.
+    place: Vec<u8>,
+}
+
+impl OwnNames {
+    pub(crate) fn new(config: &Config) -> Self {
+        let listeners = config.listeners.iter().map(|listener| {
+            let (protocol, parameter) = match listener.transport {
+                Transport::Udp => ("UDP", ""),
+                Transport::Tcp => ("TCP", ";transport=tcp"),
+            };
+            let (mut via, mut place) = (Vec::new(), Vec::new());
+            put!(
+                &mut via,
+                "Via: SIP/2.0/",
+                protocol,
+                " ",
+                listener.address,
+                ";branch="
+            );
+            put!(&mut place, listener.address, parameter);
+            ListenerNames {
+                address: listener.address,
+                via,
+                place,
+            }
+        });
+        let registrar = &config.core.registrars[0];
+        Self {
+            listeners: listeners.collect(),
+            path: registrar.listener,
+            ioi: format!("\"Type 1 {}\"", config.node.network_id),
+        }
+    }
+
+    /// Whether `uri` names one of our listeners.
+    pub(crate) fn is_own(&self, uri: &SipUri) -> bool {
+        parse_ip(uri.host).is_some_and(|ip| {
+            let address = SocketAddr::new(ip, uri.port.unwrap_or(DEFAULT_PORT));
+            self.listeners
+                .iter()
+                .any(|listener| listener.address == address)
+        })
+    }
+
+    pub(crate) fn put_via(&self, out: &mut Vec<u8>, listener: ListenerId, branch: Branch) {
+        put!(out, &self.listener(listener).via[..], branch, "\r\n");
+    }
+
+    pub(crate) fn put_record_route(
+        &self,
+        out: &mut Vec<u8>,
+        listener: ListenerId,
+        token: impl Text,
+    ) {
+        put!(out, "Record-Route: <");
+        self.put_route_uri(out, listener, token);
+        put!(out, ">\r\n");
+    }
+
+    pub(crate) fn put_route_uri(&self, out: &mut Vec<u8>, listener: ListenerId, token: impl Text) {
+        put!(
+            out,
+            "sip:",
+            token,
+            "@",
+            &self.listener(listener).place[..],
+            ";lr"
+        );
+    }
+
+    /// A field with our Path URI, in which `term` marks the direction (TS 24.229 5.2.2.1).
+    pub(crate) fn put_path(&self, out: &mut Vec<u8>, field: &str, token: FlowToken) {
+        put!(out, field, ": <");
+        self.put_route_uri(out, self.path, token);
+        put!(out, ";ob;term>\r\n");
+    }
+
+    /// Our plain SIP URI, in angle brackets.
+    pub(crate) fn put_uri(&self, out: &mut Vec<u8>, listener: ListenerId) {
+        put!(out, "<sip:", &self.listener(listener).place[..], ">");
+    }
+
+    /// RFC 7315 4.6. An emergency request that skips the S-CSCF has no IOI (TS 24.229 5.2.10).
+    pub(crate) fn put_charging_vector(&self, out: &mut Vec<u8>, icid: impl Text, with_ioi: bool) {
+        put!(out, "P-Charging-Vector: icid-value=", icid);
+        if with_ioi {
+            put!(out, ";orig-ioi=", self.ioi.as_str());
+        }
+        put!(out, "\r\n");
+    }
+
+    fn listener(&self, id: ListenerId) -> &ListenerNames {
+        &self.listeners[usize::from(id.0)]
+    }
+}

@@ -1,0 +1,138 @@
+//! Writes the responses that we give ourselves (RFC 3261 8.2.6).
+
+use std::io::Write;
+
+use mayday_sip::{HeaderName, HeaderSet, Message, Splice};
+
+use super::forward::mark_source;
+use super::request::{Refusal, TopVia, tag_of, unsupported_extensions};
+use super::text::{Base32, put};
+use crate::metrics::Reason;
+use crate::security::Key;
+
+const ECHOED: HeaderSet = HeaderSet::of(&[
+    HeaderName::Via,
+    HeaderName::From,
+    HeaderName::To,
+    HeaderName::CallId,
+    HeaderName::CSeq,
+]);
+
+/// The request that a response answers.
+#[derive(Clone, Copy)]
+pub(crate) enum Answered<'a> {
+    Received(&'a Message<'a>, &'a TopVia<'a>),
+    /// Our forwarded copy, which has our own Via on top.
+    Forwarded(&'a Message<'a>),
+}
+
+/// Writes a response without a body. `tag` must be the same for every retransmission.
+pub(crate) fn write(out: &mut Vec<u8>, request: Answered, status: u16, tag: Key) {
+    write_head(out, request, status, tag);
+    put!(out, "Content-Length: 0\r\n\r\n");
+}
+
+/// Writes the status line and the fields that echo the request.
+pub(crate) fn write_head(out: &mut Vec<u8>, request: Answered, status: u16, tag: Key) {
+    put!(out, "SIP/2.0 ", status, " ", phrase(status), "\r\n");
+    let (Answered::Received(message, _) | Answered::Forwarded(message)) = request;
+    // RFC 3261 8.2.6.1.
+    let echoed = if status == 100 {
+        ECHOED.with(HeaderName::Timestamp)
+    } else {
+        ECHOED
+    };
+    let mut seen = HeaderSet::default();
+    for header in message.headers_in(echoed) {
+        let first = !seen.contains(header.name);
+        seen = seen.with(header.name);
+        let mut splice = Splice::new(header.line, out);
+        match (header.name, request) {
+            (HeaderName::Via, Answered::Received(_, top)) if first => mark_source(&mut splice, top),
+            (HeaderName::Via, Answered::Forwarded(_)) if first => splice.remove(header.line),
+            (HeaderName::Via, _) => {}
+            _ if !first => splice.remove(header.line),
+            (HeaderName::To, _) if status > 100 && tag_of(header.value()).0.is_empty() => {
+                put!(splice.after(header.value()), ";tag=", Base32::<8>(tag.0));
+            }
+            _ => {}
+        }
+        splice.finish();
+    }
+}
+
+/// Writes the response for `refusal`, which has `status`.
+pub(crate) fn write_refusal(
+    out: &mut Vec<u8>,
+    request: (&Message, &TopVia),
+    refusal: Refusal,
+    status: u16,
+    tag: Key,
+) {
+    write_head(out, Answered::Received(request.0, request.1), status, tag);
+    match refusal.reason {
+        Reason::UnsupportedExtension => {
+            let mut separator = "Unsupported: ";
+            for extension in unsupported_extensions(request.0) {
+                put!(out, std::mem::replace(&mut separator, ", "), extension);
+            }
+            put!(out, "\r\n");
+        }
+        // Spread out, so that the refused do not all come back at once.
+        Reason::RegistrationsFull => put!(out, "Retry-After: ", 30 + (tag.0 % 60) as u32, "\r\n"),
+        Reason::SourceRate => put!(out, "Retry-After: 1\r\n"),
+        _ => {}
+    }
+    // Writing to a vector cannot fail.
+    _ = match refusal.fault {
+        Some((part, Some(error))) => write!(out, "Warning: 399 mayday \"{part}: {error}\"\r\n"),
+        Some((part, None)) => write!(out, "Warning: 399 mayday \"{part}: missing or wrong\"\r\n"),
+        None => Ok(()),
+    };
+    put!(out, "Content-Length: 0\r\n\r\n");
+}
+
+/// The answer to a request that is refused for `reason`; `None` where it is dropped in silence.
+pub(crate) fn status_for(reason: Reason) -> Option<u16> {
+    Some(match reason {
+        Reason::Malformed => 400,
+        Reason::EmergencyOnly | Reason::NotInDialog | Reason::ForgedToken => 403,
+        Reason::NoBinding => 404,
+        Reason::UnsupportedScheme => 416,
+        Reason::UnsupportedExtension => 420,
+        Reason::FlowFailed => 430,
+        Reason::NoDialog | Reason::NoTransaction => 481,
+        Reason::TooManyHops => 483,
+        Reason::SourceRate
+        | Reason::RegistrationsFull
+        | Reason::TransactionsFull
+        | Reason::DialogsFull => 503,
+        Reason::UnsupportedVersion => 505,
+        Reason::TooLarge => 513,
+        _ => return None,
+    })
+}
+
+fn phrase(status: u16) -> &'static str {
+    match status {
+        100 => "Trying",
+        200 => "OK",
+        380 => "Alternative Service",
+        400 => "Bad Request",
+        403 => "Forbidden",
+        404 => "Not Found",
+        408 => "Request Timeout",
+        416 => "Unsupported URI Scheme",
+        420 => "Bad Extension",
+        430 => "Flow Failed",
+        481 => "Call/Transaction Does Not Exist",
+        483 => "Too Many Hops",
+        487 => "Request Terminated",
+        500 => "Server Internal Error",
+        503 => "Service Unavailable",
+        504 => "Server Time-out",
+        505 => "Version Not Supported",
+        513 => "Message Too Large",
+        _ => "Request Failed",
+    }
+}

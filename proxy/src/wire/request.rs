@@ -1,0 +1,262 @@
+//! The parts of a request that proxying needs, and their validation (RFC 3261 16.3).
+
+use mayday_sip::{
+    CSeq, ErrorKind, HeaderName, HeaderSet, List, Message, Method, NameAddr, Params, ParseError,
+    StartLine, Uri, Via, parse_decimal, parse_ip,
+};
+
+use crate::flow::{DEFAULT_PORT, Destination, Endpoint, Side};
+use crate::metrics::Reason;
+
+/// Leaves room below the parser's limit for the fields that we add.
+const MAX_HEADERS: usize = 240;
+
+const SINGLE: HeaderSet = HeaderSet::of(&[
+    HeaderName::CallId,
+    HeaderName::CSeq,
+    HeaderName::From,
+    HeaderName::MaxForwards,
+    HeaderName::To,
+]);
+
+/// Why a request cannot be forwarded.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Refusal {
+    pub(crate) reason: Reason,
+    /// For a faulty request: the part at fault, and what is wrong with it.
+    pub(crate) fault: Option<(&'static str, Option<ParseError>)>,
+}
+
+impl Refusal {
+    pub(crate) fn malformed(part: &'static str) -> Self {
+        Self {
+            reason: Reason::Malformed,
+            fault: Some((part, None)),
+        }
+    }
+
+    pub(crate) fn unparsable(part: &'static str, error: ParseError) -> Self {
+        let reason = match error.kind {
+            ErrorKind::TooLong | ErrorKind::TooManyHeaders => Reason::TooLarge,
+            ErrorKind::Version => Reason::UnsupportedVersion,
+            _ => Reason::Malformed,
+        };
+        Self {
+            reason,
+            fault: Some((part, Some(error))),
+        }
+    }
+}
+
+impl From<Reason> for Refusal {
+    fn from(reason: Reason) -> Self {
+        Self {
+            reason,
+            fault: None,
+        }
+    }
+}
+
+/// Where a request came from.
+#[derive(Clone, Copy)]
+pub(crate) struct Source {
+    pub(crate) side: Side,
+    /// The way back along the same flow.
+    pub(crate) flow: Destination,
+}
+
+/// The top Via value of a request, and the source that it is checked against.
+pub(crate) struct TopVia<'a> {
+    pub(crate) value: &'a [u8],
+    pub(crate) via: Via<'a>,
+    pub(crate) source: Source,
+    /// Whether sent-by has the source's address, so that there is no NAT in between.
+    pub(crate) direct: bool,
+    pub(crate) branch: &'a [u8],
+    pub(crate) has_rport: bool,
+    pub(crate) has_received: bool,
+}
+
+impl<'a> TopVia<'a> {
+    pub(crate) fn of(message: &Message<'a>, mut source: Source) -> Option<Self> {
+        let value = List::new(message.value(HeaderName::Via)?).next()?;
+        let via = Via::parse(value).ok()?;
+        source.flow.listening_port = via.port.unwrap_or(DEFAULT_PORT);
+        let direct = parse_ip(via.host) == Some(source.flow.remote.ip);
+        let (mut branch, mut has_rport, mut has_received) = (None, false, false);
+        for param in via.params.clone() {
+            branch = branch.or(param.is("branch").then_some(param.value));
+            has_rport |= param.is("rport");
+            has_received |= param.is("received");
+        }
+        let branch = branch.unwrap_or_default();
+        Some(Self {
+            value,
+            via,
+            source,
+            direct,
+            branch,
+            has_rport,
+            has_received,
+        })
+    }
+
+    /// A handset is answered at the packet's source, whatever it claims. The core is answered as
+    /// RFC 3261 18.2.2 and RFC 3581 4 say.
+    pub(crate) fn reply_to(&self) -> Destination {
+        let mut to = self.source.flow;
+        if self.source.side == Side::Core && !to.is_reliable() && !self.has_rport {
+            to.remote.port = to.listening_port;
+        }
+        to
+    }
+}
+
+/// A request that is whole enough to be matched and answered.
+pub(crate) struct Request<'a> {
+    pub(crate) message: &'a Message<'a>,
+    pub(crate) top: &'a TopVia<'a>,
+    pub(crate) method: Method,
+    pub(crate) token: &'a [u8],
+    pub(crate) uri: &'a [u8],
+    pub(crate) call_id: &'a [u8],
+    pub(crate) cseq: u32,
+    /// Empty when there is none.
+    pub(crate) from_tag: &'a [u8],
+    /// Empty when there is none.
+    pub(crate) to_tag: &'a [u8],
+    pub(crate) max_forwards: Option<u32>,
+    /// A fault that an emergency request survives, and any other does not.
+    flaw: Option<Refusal>,
+}
+
+impl<'a> Request<'a> {
+    pub(crate) fn new(
+        message: &'a Message<'a>,
+        top: &'a TopVia<'a>,
+        mut flaw: Option<Refusal>,
+    ) -> Result<Self, Refusal> {
+        let StartLine::Request { method, token, uri } = message.start_line() else {
+            return Err(Refusal::malformed("Request-Line"));
+        };
+        if message.headers().len() > MAX_HEADERS {
+            return Err(Reason::TooLarge.into());
+        }
+        let required = |name: HeaderName| {
+            let value = message.value(name).filter(|value| !value.is_empty());
+            value.ok_or(Refusal::malformed(name.as_str()))
+        };
+        let call_id = required(HeaderName::CallId)?;
+        let cseq = CSeq::parse(required(HeaderName::CSeq)?)
+            .map_err(|error| Refusal::unparsable("CSeq", error))?;
+        if cseq.token != token {
+            return Err(Refusal::malformed("CSeq method"));
+        }
+        let mut tag_in = |name: HeaderName| {
+            let (tag, error) = tag_of(required(name)?);
+            flaw = flaw.or(error.map(|error| Refusal::unparsable(name.as_str(), error)));
+            Ok::<_, Refusal>(tag)
+        };
+        let (from_tag, to_tag) = (tag_in(HeaderName::From)?, tag_in(HeaderName::To)?);
+        let max_forwards = message.value(HeaderName::MaxForwards).map(parse_decimal);
+        if max_forwards == Some(None) {
+            flaw.get_or_insert(Refusal::malformed("Max-Forwards"));
+        }
+        if message.repeated().intersects(SINGLE) {
+            flaw.get_or_insert(Refusal::malformed("repeated header field"));
+        }
+        let (cseq, max_forwards) = (cseq.number, max_forwards.flatten());
+        Ok(Self {
+            message,
+            top,
+            method,
+            token,
+            uri,
+            call_id,
+            cseq,
+            from_tag,
+            to_tag,
+            max_forwards,
+            flaw,
+        })
+    }
+
+    pub(crate) fn source(&self) -> Endpoint {
+        self.top.source.flow.remote
+    }
+
+    /// An ACK that no transaction absorbs belongs to a dialog, and a REGISTER to none.
+    pub(crate) fn is_in_dialog(&self) -> bool {
+        self.method == Method::Ack || (!self.to_tag.is_empty() && self.method != Method::Register)
+    }
+
+    /// The remaining checks of RFC 3261 16.3. Only a loop stops an emergency request.
+    pub(crate) fn validate(&self, emergency: bool) -> Result<(), Refusal> {
+        if !emergency {
+            self.flaw.map_or(Ok(()), Err)?;
+            match Uri::parse(self.uri).map_err(|error| Refusal::unparsable("Request-URI", error))? {
+                Uri::Other { .. } => return Err(Reason::UnsupportedScheme.into()),
+                // RFC 3261 19.1.1.
+                Uri::Sip(uri) if !uri.headers.is_empty() => {
+                    return Err(Refusal::malformed("Request-URI"));
+                }
+                _ => {}
+            }
+        }
+        if self.max_forwards == Some(0) {
+            return Err(Reason::TooManyHops.into());
+        }
+        if !emergency && unsupported_extensions(self.message).next().is_some() {
+            return Err(Reason::UnsupportedExtension.into());
+        }
+        Ok(())
+    }
+}
+
+/// The tags of Proxy-Require that we lack. We agree on no security mechanism, so a REGISTER must
+/// learn that (TS 24.229 5.2.2.1); in later requests `sec-agree` is merely removed.
+pub(crate) fn unsupported_extensions<'a>(message: &Message<'a>) -> impl Iterator<Item = &'a [u8]> {
+    let method = match message.start_line() {
+        StartLine::Request { method, .. } => Some(method),
+        StartLine::Response { .. } => None,
+    };
+    message
+        .values(HeaderName::ProxyRequire)
+        .filter(move |tag| match method {
+            Some(Method::Ack) | None => false,
+            _ if tag.eq_ignore_ascii_case(b"path") => false,
+            Some(Method::Register) => true,
+            Some(_) => !tag.eq_ignore_ascii_case(b"sec-agree"),
+        })
+}
+
+/// The tag of a From or To value, empty if there is none. A faulty value gives its best guess.
+pub(crate) fn tag_of(value: &[u8]) -> (&[u8], Option<ParseError>) {
+    match NameAddr::parse(value) {
+        Ok(address) => (address.tag().unwrap_or_default(), None),
+        Err(error) => {
+            let after_uri = &value[memchr::memrchr(b'>', value).unwrap_or(0)..];
+            let tag = Params::split(after_uri).1.get("tag");
+            (tag.map(|tag| tag.value).unwrap_or_default(), Some(error))
+        }
+    }
+}
+
+/// The To tag of a message, empty if there is none.
+pub(crate) fn to_tag<'a>(message: &Message<'a>) -> &'a [u8] {
+    tag_of(message.value(HeaderName::To).unwrap_or_default()).0
+}
+
+/// Whether a request of this method may change the remote target (RFC 3261 12.2, 3311, 6665).
+pub(crate) fn is_target_refresh(method: Method) -> bool {
+    matches!(
+        method,
+        Method::Invite | Method::Update | Method::Subscribe | Method::Notify | Method::Refer
+    )
+}
+
+/// A number too large counts as the largest (RFC 3261 20.19).
+pub(crate) fn delta_seconds(text: &[u8]) -> Option<u32> {
+    let is_number = !text.is_empty() && text.iter().all(u8::is_ascii_digit);
+    is_number.then(|| parse_decimal(text).unwrap_or(u32::MAX))
+}
