@@ -69,8 +69,7 @@ fn quantity(text: &str, units: &[(&str, u64)]) -> Result<f64> {
     {
         Some(&(_, scale)) => Ok(amount * scale as f64),
         None if unit.is_empty() => Err(format!(
-            "`{text}` has no unit; add one of {all}, in quotes: \"{text}{}\"",
-            names[1]
+            "`{text}` has no unit; write it in quotes, followed by one of {all}"
         )),
         None => Err(format!(
             "unknown unit `{unit}`; {}",
