@@ -1,0 +1,46 @@
+//! The proxy as a child process, and the parties around it.
+//!
+//! Nothing here uses the proxy's own parser, so that a fault in it cannot hide itself.
+
+mod dialog;
+mod handset;
+mod lab;
+mod network;
+mod party;
+mod process;
+mod sip;
+
+use std::time::{Duration, Instant};
+
+pub(crate) use dialog::{Call, Dialog, connect, exchange};
+pub(crate) use handset::{CALLEE, HOME, Handset, SDP};
+pub(crate) use lab::{Lab, SHORT_TIMERS, Setup, TIMER_B};
+pub(crate) use network::{Network, Transport};
+pub(crate) use party::Party;
+pub(crate) use process::{Process, Proxy, mayday};
+pub(crate) use sip::{Sip, host_port, parameter, unique, uri_of};
+
+/// The wait for something that must come. It is shorter than the standard Timer B, so whatever
+/// comes in time did not wait for that timer.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Polls until `probe` yields something.
+#[track_caller]
+pub(crate) fn eventually<T>(what: &str, probe: impl FnMut() -> Option<T>) -> T {
+    within(PATIENCE, what, probe)
+}
+
+#[track_caller]
+pub(crate) fn within<T>(limit: Duration, what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        let waited = start.elapsed();
+        assert!(waited < limit, "gave up waiting for {what}");
+        std::thread::sleep(
+            (waited / 4).clamp(Duration::from_millis(2), Duration::from_millis(100)),
+        );
+    }
+}

@@ -1,0 +1,77 @@
+//! Loopback addresses that no other test uses.
+
+use std::fmt;
+use std::hash::{BuildHasher, RandomState};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Transport {
+    Udp,
+    Tcp,
+}
+
+impl Transport {
+    /// The URI parameter that selects this transport (RFC 3263 4.1).
+    pub(crate) fn parameter(self) -> &'static str {
+        match self {
+            Self::Udp => "",
+            Self::Tcp => ";transport=tcp",
+        }
+    }
+
+    /// As written in Via.
+    pub(crate) fn protocol(self) -> String {
+        format!("SIP/2.0/{}", self.to_string().to_uppercase())
+    }
+}
+
+impl fmt::Display for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Udp => "udp",
+            Self::Tcp => "tcp",
+        })
+    }
+}
+
+/// A /24 within 127.128.0.0/9, held against other tests and other processes by a bound socket.
+pub(crate) struct Network {
+    prefix: [u8; 2],
+    _claim: UdpSocket,
+}
+
+impl Network {
+    pub(crate) fn claim() -> Self {
+        (0..100)
+            .find_map(|_| {
+                let [a, b] = random().to_be_bytes();
+                let prefix = [128 + a % 127, b];
+                let claim = UdpSocket::bind((Ipv4Addr::new(127, prefix[0], b, 1), 5059)).ok()?;
+                Some(Self {
+                    prefix,
+                    _claim: claim,
+                })
+            })
+            .expect("no free block of loopback addresses")
+    }
+
+    pub(crate) fn ip(&self, host: u8) -> Ipv4Addr {
+        Ipv4Addr::new(127, self.prefix[0], self.prefix[1], host)
+    }
+
+    /// IPv6 has one loopback address, so its hosts differ by port.
+    pub(crate) fn address(&self, host: u8, ipv6: bool) -> SocketAddr {
+        if !ipv6 {
+            return (self.ip(host), 5060).into();
+        }
+        // Below the ephemeral range, so that no outgoing connection takes the port meanwhile.
+        (0..100)
+            .map(|_| SocketAddr::from((Ipv6Addr::LOCALHOST, 10_000 + random() % 22_000)))
+            .find(|address| UdpSocket::bind(address).is_ok() && TcpListener::bind(address).is_ok())
+            .expect("no free port on [::1]")
+    }
+}
+
+fn random() -> u16 {
+    RandomState::new().hash_one(0) as u16
+}

@@ -1,0 +1,193 @@
+//! Child processes that end with their test.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+use super::handset::IDENTITY_PREFIXES;
+use super::{PATIENCE, eventually, within};
+
+/// A command for the binary under test.
+pub(crate) fn mayday() -> Command {
+    static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
+        std::env::var_os("MAYDAY_BIN").map_or_else(build, |path| std::path::absolute(path).unwrap())
+    });
+    Command::new(&*BINARY)
+}
+
+/// Cargo does not build another package's binary for a test, so it may be missing or stale.
+fn build() -> PathBuf {
+    let test = std::env::current_exe().unwrap();
+    let folder = test.ancestors().nth(2).unwrap();
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.args(["build", "--quiet", "--workspace", "--bin", "mayday"]);
+    cargo.args(folder.ends_with("release").then_some("--release"));
+    assert!(cargo.status().unwrap().success(), "mayday does not build");
+    folder.join("mayday")
+}
+
+/// A program in a temporary folder of its own, with its output in a file there.
+pub(crate) struct Process {
+    child: Child,
+    folder: TempDir,
+}
+
+impl Process {
+    /// Writes `files` into the folder first.
+    pub(crate) fn spawn(mut command: Command, files: &[(&str, &str)]) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        // The program may run as another user.
+        fs::set_permissions(&folder, fs::Permissions::from_mode(0o755)).unwrap();
+        for (name, content) in files {
+            let path = folder.path().join(name);
+            fs::write(&path, content).unwrap();
+            fs::set_permissions(&path, fs::Permissions::from_mode(0o644)).unwrap();
+        }
+        let log = File::create(folder.path().join("log")).unwrap();
+        command
+            .current_dir(&folder)
+            .stdin(Stdio::null())
+            .stdout(log.try_clone().unwrap())
+            .stderr(log);
+        let child = command
+            .spawn()
+            .unwrap_or_else(|error| panic!("cannot start {command:?}: {error}"));
+        Self { child, folder }
+    }
+
+    /// Empty if there is no such file.
+    pub(crate) fn file(&self, name: &str) -> String {
+        String::from_utf8_lossy(&fs::read(self.folder.path().join(name)).unwrap_or_default()).into()
+    }
+
+    pub(crate) fn log(&self) -> String {
+        self.file("log")
+    }
+
+    /// Its folder in /proc.
+    pub(crate) fn proc(&self) -> PathBuf {
+        Path::new("/proc").join(self.child.id().to_string())
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    #[track_caller]
+    pub(crate) fn wait(&mut self, limit: Duration) -> ExitStatus {
+        within(limit, "a process to end", || self.exit_status())
+    }
+
+    pub(crate) fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.child.try_wait().unwrap()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Fails only if it has ended already.
+        let _ = self.child.kill().and_then(|()| self.child.wait());
+        if std::thread::panicking() {
+            println!(
+                "--- log of process {}\n{}{}",
+                self.child.id(),
+                self.log(),
+                self.file("errors")
+            );
+        }
+    }
+}
+
+/// `mayday run`, once it serves.
+pub(crate) struct Proxy {
+    pub(crate) process: Process,
+    /// The signal that ends it when the test is over.
+    pub(crate) stop_with: Signal,
+}
+
+impl Proxy {
+    /// Starts `command run` with this configuration, without waiting for it.
+    pub(crate) fn spawn(mut command: Command, config: &str) -> Process {
+        command.args(["run", "--config", "mayday.toml"]);
+        Process::spawn(command, &[("mayday.toml", config)])
+    }
+
+    /// Waits for a process from [`Self::spawn`].
+    pub(crate) fn ready(mut process: Process) -> Self {
+        eventually("mayday to be ready", || {
+            assert_eq!(process.exit_status(), None, "mayday did not start");
+            process
+                .log()
+                .split(|c: char| !c.is_alphabetic())
+                .any(|word| word == "ready")
+                .then_some(())
+        });
+        Self {
+            process,
+            stop_with: Signal::TERM,
+        }
+    }
+
+    /// The size of each table, by name.
+    pub(crate) fn tables(&self) -> BTreeMap<String, u64> {
+        let start = self.process.log().len();
+        self.process.signal(Signal::USR1);
+        eventually("the table sizes", || {
+            let log = self.process.log();
+            let (line, _) = log[start..].split_once("tables ")?.1.split_once('\n')?;
+            let sizes = line
+                .split_whitespace()
+                .filter_map(|pair| pair.split_once('='));
+            Some(
+                sizes
+                    .map(|(name, size)| (name.into(), size.parse().unwrap()))
+                    .collect(),
+            )
+        })
+    }
+
+    #[track_caller]
+    pub(crate) fn await_size(&self, table: &str, size: u64) {
+        eventually(&format!("{table}={size}"), || {
+            (self.tables()[table] == size).then_some(())
+        });
+    }
+
+    #[track_caller]
+    pub(crate) fn await_empty_tables(&self) {
+        for table in [
+            "transactions",
+            "dialogs",
+            "registrations",
+            "associations",
+            "gruus",
+            "connections",
+        ] {
+            self.await_size(table, 0);
+        }
+        assert!(self.tables().values().all(|size| *size == 0));
+    }
+}
+
+/// Whatever a test did, the proxy has survived it, stops cleanly, and has logged no subscriber.
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            return;
+        }
+        assert_eq!(self.process.exit_status(), None, "mayday ended by itself");
+        self.process.signal(self.stop_with);
+        assert_eq!(self.process.wait(PATIENCE).code(), Some(0));
+        let log = self.process.log();
+        for forbidden in IDENTITY_PREFIXES.into_iter().chain(["panicked"]) {
+            assert!(!log.contains(forbidden), "the log has {forbidden}");
+        }
+    }
+}

@@ -1,0 +1,35 @@
+//! Black-box tests: each starts the real `mayday` binary on loopback addresses of its own and
+//! plays the handsets and the core around it.
+//!
+//! | Variable | Values | Default |
+//! |---|---|---|
+//! | `MAYDAY_BIN` | the binary under test | built next to this test |
+//! | `MAYDAY_BACKEND` | `auto`, `io_uring`, `epoll` | `auto` |
+//! | `MAYDAY_WORKERS` | a number | 2 |
+//! | `MAYDAY_ACCESS` | `udp`, `tcp`: what handsets use | `tcp` |
+//! | `MAYDAY_CORE` | `udp`, `tcp`: what the core uses | `udp` |
+//!
+//! A test about one transport or back end chooses it itself. A failing test prints every message
+//! that it sent or received, and the proxy's log.
+
+mod harness;
+
+mod backends;
+mod command_line;
+mod dialogs;
+mod emergency_callers;
+mod emergency_dialogs;
+mod emergency_failover;
+mod emergency_numbers;
+mod emergency_pool;
+mod emergency_rejection;
+mod forwarding;
+mod limits;
+mod originating;
+mod registrar_failover;
+mod registration;
+mod sipp;
+mod terminating;
+mod transactions;
+mod transports;
+mod trust;
