@@ -79,18 +79,16 @@ impl Proxy<'_> {
     /// Checks that the tables have room for what `request` will add.
     pub(super) fn check_room(&self, request: &Request) -> Result<(), Reason> {
         let config = &self.shared.config;
-        let room = |used: usize, limit: usize| {
-            has_room(
-                used,
-                limit.div_ceil(config.node.workers),
-                self.link.emergency,
-            )
-        };
+        let emergency = self.link.emergency;
+        let own_part = |limit: usize| limit.div_ceil(config.node.workers);
+        let room = |used: usize, limit: usize| has_room(used, own_part(limit), emergency);
         let transactions = &self.state.transactions;
         if request.method == Method::Ack {
             Ok(())
         } else if !room(transactions.len(), config.limits.transactions)
-            || !room(transactions.bytes_kept(), config.limits.transaction_memory)
+            || !transactions
+                .memory()
+                .has_room(own_part(config.limits.transaction_memory), emergency)
         {
             Err(Reason::TransactionsFull)
         } else if !request.is_in_dialog()

@@ -4,14 +4,47 @@ mod source_rate;
 
 pub(crate) use source_rate::SourceRate;
 
+/// The entries that are kept for emergencies in even the smallest table.
+const LEAST_SHARE: usize = 64;
+
+/// An emergency INVITE with a location.
+const EMERGENCY_REQUEST_BYTES: usize = 4096;
+
+/// Bytes that are kept, by whom they are kept for.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Memory {
+    normal: usize,
+    emergency: usize,
+}
+
+impl Memory {
+    pub(crate) fn of(&mut self, emergency: bool) -> &mut usize {
+        if emergency {
+            &mut self.emergency
+        } else {
+            &mut self.normal
+        }
+    }
+
+    /// As [`has_room`]. What was admitted grows with its responses, so normal traffic can pass the
+    /// limit; that excess is not taken from the emergency share.
+    pub(crate) fn has_room(self, limit: usize, emergency: bool) -> bool {
+        let used = self.normal.min(limit) + self.emergency;
+        used < ceiling(limit, LEAST_SHARE * EMERGENCY_REQUEST_BYTES, emergency)
+    }
+}
+
 /// Whether a table that holds `used` of `limit` takes one more. Emergencies may go beyond the
 /// limit by a share that is theirs alone.
 pub(crate) fn has_room(used: usize, limit: usize, emergency: bool) -> bool {
-    const LEAST_SHARE: usize = 64;
+    used < ceiling(limit, LEAST_SHARE, emergency)
+}
+
+fn ceiling(limit: usize, least_share: usize, emergency: bool) -> usize {
     let share = if emergency {
-        (limit / 16).max(LEAST_SHARE)
+        (limit / 16).max(least_share)
     } else {
         0
     };
-    used < limit.saturating_add(share)
+    limit.saturating_add(share)
 }

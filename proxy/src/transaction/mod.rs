@@ -18,6 +18,7 @@ pub(crate) use server::Server;
 
 use crate::dialog::DialogUse;
 use crate::flow::{Endpoint, Side, steering_hash};
+use crate::overload::Memory;
 use crate::security::{Key, Keys};
 use crate::table::{Resolution, Slot, Table};
 use crate::time::Time;
@@ -135,14 +136,14 @@ impl Transaction {
 /// The transactions of one worker.
 pub(crate) struct Transactions {
     table: Table<Transaction>,
-    bytes_kept: usize,
+    memory: Memory,
 }
 
 impl Transactions {
     pub(crate) fn new() -> Self {
         Self {
             table: Table::new(Resolution::FINE),
-            bytes_kept: 0,
+            memory: Memory::default(),
         }
     }
 
@@ -150,8 +151,8 @@ impl Transactions {
         self.table.len()
     }
 
-    pub(crate) fn bytes_kept(&self) -> usize {
-        self.bytes_kept
+    pub(crate) fn memory(&self) -> Memory {
+        self.memory
     }
 
     /// A new transaction with neither side. Like one that is taken, it must be [settled](Self::settle).
@@ -210,7 +211,7 @@ impl Transactions {
             self.table.remove(slot);
             return;
         }
-        self.bytes_kept += transaction.bytes_kept();
+        *self.memory.of(transaction.emergency) += transaction.bytes_kept();
         self.table.schedule(slot, now, transaction.deadline());
         self.table.put(slot, transaction);
     }
@@ -221,7 +222,7 @@ impl Transactions {
 
     fn take(&mut self, slot: Slot) -> Option<Transaction> {
         let transaction = self.table.take(slot)?;
-        self.bytes_kept -= transaction.bytes_kept();
+        *self.memory.of(transaction.emergency) -= transaction.bytes_kept();
         Some(transaction)
     }
 }
