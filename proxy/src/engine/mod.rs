@@ -100,7 +100,7 @@ impl Engine {
         self.run(now, out, |proxy| proxy.handle_undelivered(flow, bytes));
     }
 
-    /// The connection of `flow` is gone.
+    /// The connection of `flow` is gone, or its peer has finished sending. It may be told twice.
     pub fn handle_closed(&mut self, now: Time, flow: Flow, out: &mut Outbox) {
         self.run(now, out, |proxy| {
             let source = proxy.source(flow);

@@ -142,6 +142,11 @@ impl Connections {
                     driver.count(Reason::ConnectionStalled);
                 }
                 connection.state = State::HalfClosed;
+                // It may stay for responses that are owed, but the handset is free to open another.
+                if connection.current {
+                    let flow = connection.flow;
+                    driver.call(|engine, now, out| engine.handle_closed(now, flow, out));
+                }
                 self.review_by(id, driver.now);
             }
             (Ok(bytes), State::Connecting | State::Open) => self.receive(driver, id, bytes),
