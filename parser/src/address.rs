@@ -1,8 +1,7 @@
 //! The value of From, To, Contact, Route and their like (RFC 3261 20.10).
 
-use memchr::memchr;
-
-use crate::scan::{offset_in, quoted_len};
+use crate::scan::{offset_in, quoted_len, trim};
+use crate::vector::find;
 use crate::{ErrorKind, Params, ParseError};
 
 /// A name-addr or addr-spec with its header parameters.
@@ -22,11 +21,11 @@ impl<'a> NameAddr<'a> {
     #[inline]
     pub fn parse(value: &'a [u8]) -> Result<Self, ParseError> {
         let error = |kind: ErrorKind, part: &[u8]| kind.at(offset_in(value, part));
-        let text = value.trim_ascii();
+        let text = trim(value);
         let name_len = match text.first() {
             Some(b'<') => 0,
             Some(b'"') => quoted_len(text).ok_or(error(ErrorKind::Unclosed, text))?,
-            _ => match text.iter().position(|byte| b"<:,\"".contains(byte)) {
+            _ => match find(*b"<:,\"", text) {
                 Some(at) if text[at] == b'<' => at,
                 Some(at) if text[at] == b':' => {
                     let (uri, params) = Params::split(text);
@@ -44,13 +43,13 @@ impl<'a> NameAddr<'a> {
             },
         };
         let (display_name, rest) = text.split_at(name_len);
-        let rest = rest.trim_ascii_start();
+        let rest = trim(rest);
         let inner = rest
             .strip_prefix(b"<")
             .ok_or(error(ErrorKind::Address, rest))?;
-        let close = memchr(b'>', inner).ok_or(error(ErrorKind::Unclosed, rest))?;
-        let uri = inner[..close].trim_ascii();
-        let params = inner[close + 1..].trim_ascii_start();
+        let close = find(*b">", inner).ok_or(error(ErrorKind::Unclosed, rest))?;
+        let uri = trim(&inner[..close]);
+        let params = trim(&inner[close + 1..]);
         if uri.is_empty() || params.first().is_some_and(|&byte| byte != b';') {
             return Err(error(ErrorKind::Address, params));
         }

@@ -1,6 +1,6 @@
 //! The CSeq header field (RFC 3261 20.16).
 
-use crate::scan::{offset_in, parse_decimal, split_digits, split_token};
+use crate::scan::{offset_in, split_decimal, split_token, trim};
 use crate::{ErrorKind, Method, ParseError};
 
 /// A sequence number and a method.
@@ -19,8 +19,8 @@ impl<'a> CSeq<'a> {
     /// Parses the field's value.
     #[inline]
     pub fn parse(value: &'a [u8]) -> Result<Self, ParseError> {
-        let (digits, spaced) = split_digits(value.trim_ascii());
-        let number = parse_decimal(digits).ok_or(ErrorKind::CSeq.at(0))?;
+        let (number, spaced) = split_decimal(trim(value));
+        let number = number.ok_or(ErrorKind::CSeq.at(0))?;
         let (token, rest) = split_token(spaced.trim_ascii_start());
         if token.is_empty() || token.len() == spaced.len() || !rest.is_empty() {
             return Err(ErrorKind::CSeq.at(offset_in(value, spaced)));

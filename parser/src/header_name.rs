@@ -1,5 +1,7 @@
 //! The names of header fields, and sets of them.
 
+use wide::u8x16;
+
 /// Declares [`HeaderName`] from rows of variant, name and compact form.
 macro_rules! header_names {
     ($($variant:ident $name:literal $($compact:literal)?,)*) => {
@@ -96,14 +98,27 @@ impl HeaderName {
     /// The field that `token` names, in full or compact form and in any case (RFC 3261 7.3).
     #[inline]
     pub fn from_token(token: &[u8]) -> Self {
+        let mut head = [0; BLOCK];
+        let len = token.len().min(BLOCK);
+        head[..len].copy_from_slice(&token[..len]);
+        Self::look_up(token, head)
+    }
+
+    /// `head` starts with as much of `token` as it holds; what follows does not count.
+    #[inline(always)]
+    pub(crate) fn look_up(token: &[u8], head: [u8; BLOCK]) -> Self {
         if token.is_empty() {
             return Self::Other;
         }
         let mut slot = slot_of(token);
-        while let Some(&(spelling, name)) = SPELLINGS.get(usize::from(SLOTS[usize::from(slot)])) {
-            let spelling = spelling.as_bytes();
-            if spelling == token || spelling.eq_ignore_ascii_case(token) {
-                return name;
+        while let Some(pattern) = PATTERNS.get(usize::from(SLOTS[usize::from(slot)])) {
+            if usize::from(pattern.len) == token.len()
+                && pattern.head.matches(head)
+                && token
+                    .last_chunk()
+                    .is_none_or(|&tail| pattern.tail.matches(tail))
+            {
+                return pattern.name;
             }
             slot = slot.wrapping_add(1);
         }
@@ -111,6 +126,74 @@ impl HeaderName {
     }
 }
 
+const BLOCK: usize = 16;
+
+/// A spelling, as its first and last 16 bytes.
+#[derive(Clone, Copy)]
+struct Pattern {
+    head: Block,
+    tail: Block,
+    len: u8,
+    name: HeaderName,
+}
+
+/// Text that is compared in one step. The mask hides the case of letters, and all past the end.
+#[derive(Clone, Copy)]
+struct Block {
+    text: [u8; BLOCK],
+    mask: [u8; BLOCK],
+}
+
+impl Block {
+    const fn new(spelling: &[u8], from: usize) -> Self {
+        let mut block = Self {
+            text: [0; BLOCK],
+            mask: [0; BLOCK],
+        };
+        let mut at = 0;
+        while at < BLOCK && from + at < spelling.len() {
+            block.mask[at] = if spelling[from + at].is_ascii_alphabetic() {
+                !0x20
+            } else {
+                !0
+            };
+            block.text[at] = spelling[from + at] & block.mask[at];
+            at += 1;
+        }
+        block
+    }
+
+    #[inline(always)]
+    fn matches(&self, bytes: [u8; BLOCK]) -> bool {
+        u8x16::from_array(bytes) & u8x16::from_array(self.mask) == u8x16::from_array(self.text)
+    }
+}
+
+static PATTERNS: [Pattern; SPELLINGS.len()] = {
+    let none = Block::new(b"", 0);
+    let mut patterns = [Pattern {
+        head: none,
+        tail: none,
+        len: 0,
+        name: HeaderName::Other,
+    }; SPELLINGS.len()];
+    let mut i = 0;
+    while i < SPELLINGS.len() {
+        let (spelling, name) = (SPELLINGS[i].0.as_bytes(), SPELLINGS[i].1);
+        assert!(spelling.len() <= 2 * BLOCK);
+        let tail = Block::new(spelling, spelling.len().saturating_sub(BLOCK));
+        patterns[i] = Pattern {
+            head: Block::new(spelling, 0),
+            tail,
+            len: spelling.len() as u8,
+            name,
+        };
+        i += 1;
+    }
+    patterns
+};
+
+#[inline(always)]
 const fn slot_of(token: &[u8]) -> u8 {
     let first = (token[0] | 0x20) as usize;
     let middle = (token[token.len() / 2] | 0x20) as usize;

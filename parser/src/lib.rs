@@ -37,6 +37,7 @@ mod sdp;
 mod splice;
 mod start_line;
 mod uri;
+mod vector;
 mod via;
 
 pub use address::NameAddr;

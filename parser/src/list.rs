@@ -1,8 +1,7 @@
 //! Comma-separated values and semicolon-separated parameters (RFC 3261 7.3.1).
 
-use memchr::{memchr, memchr2, memchr3};
-
-use crate::scan::quoted_len;
+use crate::scan::{quoted_len, trim};
+use crate::vector::find;
 
 /// The values of a comma-separated list, trimmed. A comma in quotes or angle brackets is text,
 /// and empty values are left out.
@@ -21,22 +20,22 @@ impl<'a> List<'a> {
     /// The values not yet returned, as written.
     #[inline]
     pub fn rest(&self) -> &'a [u8] {
-        let mut rest = self.rest.trim_ascii();
+        let mut rest = trim(self.rest);
         while let [b',', more @ ..] = rest {
             rest = more.trim_ascii_start();
         }
         rest
     }
 
-    fn next_comma(&self) -> Option<usize> {
-        memchr(b',', self.rest)?;
+    #[inline(never)]
+    fn next_separator(&self) -> Option<usize> {
         let mut at = 0;
         loop {
-            at += memchr3(b',', b'"', b'<', &self.rest[at..])?;
+            at += find([b',', b'"', b'<'], &self.rest[at..])?;
             at += match self.rest[at] {
                 b',' => return Some(at),
                 b'"' => quoted_len(&self.rest[at..])?,
-                _ => memchr(b'>', &self.rest[at..])?,
+                _ => find(*b">", &self.rest[at..])?,
             };
         }
     }
@@ -51,11 +50,13 @@ impl<'a> Iterator for List<'a> {
         if self.rest.is_empty() {
             return None;
         }
-        let (value, rest) = self
-            .rest
-            .split_at(self.next_comma().unwrap_or(self.rest.len()));
+        let (value, rest) = self.rest.split_at(
+            find(*b",", self.rest)
+                .and_then(|_| self.next_separator())
+                .unwrap_or(self.rest.len()),
+        );
         self.rest = rest;
-        Some(value.trim_ascii_end())
+        Some(trim(value))
     }
 }
 
@@ -78,24 +79,24 @@ pub struct Param<'a> {
 
 impl<'a> Param<'a> {
     /// Splits `name=value`. It also fits the comma-separated parameters of a challenge.
-    #[inline]
+    #[inline(always)]
     pub fn new(raw: &'a [u8]) -> Self {
         let text = raw.strip_prefix(b";").unwrap_or(raw);
-        let (name, value) = match text.iter().position(|&byte| byte == b'=') {
+        let (name, value) = match find(*b"=", text) {
             Some(equals) => (&text[..equals], &text[equals + 1..]),
             None => text.split_at(text.len()),
         };
         Self {
-            name: name.trim_ascii(),
-            value: value.trim_ascii(),
+            name: trim(name),
+            value: trim(value),
             raw,
         }
     }
 
     /// Whether it is called `name`, in any case.
-    #[inline]
+    #[inline(always)]
     pub fn is(&self, name: &str) -> bool {
-        self.name.eq_ignore_ascii_case(name.as_bytes())
+        self.name == name.as_bytes() || self.name.eq_ignore_ascii_case(name.as_bytes())
     }
 
     /// The value without its quotes. Backslash escapes remain.
@@ -117,14 +118,20 @@ impl<'a> Params<'a> {
     /// Splits a value such as `active;expires=60` into its trimmed head and its parameters.
     #[inline]
     pub fn split(value: &'a [u8]) -> (&'a [u8], Self) {
-        let (head, rest) = value.split_at(memchr(b';', value).unwrap_or(value.len()));
-        (head.trim_ascii(), Self { rest })
+        let (head, rest) = value.split_at(find(*b";", value).unwrap_or(value.len()));
+        (trim(head), Self { rest })
     }
 
     /// The first parameter called `name`, in any case.
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, name: &str) -> Option<Param<'a>> {
-        self.clone().find(|param| param.is(name))
+        let mut params = self.clone();
+        loop {
+            let param = params.next()?;
+            if param.is(name) {
+                return Some(param);
+            }
+        }
     }
 
     /// The parameters not yet returned, as written.
@@ -132,11 +139,11 @@ impl<'a> Params<'a> {
         self.rest
     }
 
-    #[inline]
+    #[inline(always)]
     fn next_semicolon(&self) -> Option<usize> {
         let mut at = 1;
         loop {
-            at += memchr2(b';', b'"', &self.rest[at..])?;
+            at += find([b';', b'"'], &self.rest[at..])?;
             if self.rest[at] == b';' {
                 return Some(at);
             }

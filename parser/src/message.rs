@@ -1,10 +1,10 @@
 //! A whole message: start line, header fields and body (RFC 3261 7).
 
 use std::io::Write;
+use std::ops::ControlFlow::{self, Break, Continue};
 
-use memchr::{memchr, memchr2};
-
-use crate::scan::{offset_in, parse_decimal, split_token};
+use crate::scan::{offset_in, parse_decimal, split_token, trim};
+use crate::vector::find;
 use crate::{ErrorKind, HeaderName, HeaderSet, List, ParseError, StartLine};
 
 /// The longest message, body included.
@@ -32,7 +32,8 @@ pub struct Message<'a> {
 #[derive(Clone, Copy, Debug)]
 struct Field {
     start: u16,
-    value_start: u16,
+    /// From `start` to after the colon; `u8::MAX` if it is that far or further.
+    value_offset: u8,
     name: HeaderName,
 }
 
@@ -50,7 +51,10 @@ impl<'a> Header<'a> {
     /// The value, without the white space around it. Folds inside it remain.
     #[inline]
     pub fn value(&self) -> &'a [u8] {
-        self.after_colon.trim_ascii()
+        match self.after_colon {
+            [b' ', value @ .., b'\r', b'\n'] => trim(value),
+            other => other.trim_ascii(),
+        }
     }
 }
 
@@ -79,7 +83,7 @@ impl<'a> Message<'a> {
         let whole = &input[start..];
         let bytes = &whole[..whole.len().min(MAX_MESSAGE_BYTES)];
 
-        let line_end = memchr(b'\n', bytes).ok_or(ErrorKind::StartLine.at(start))?;
+        let line_end = find(*b"\n", bytes).ok_or(ErrorKind::StartLine.at(start))?;
         let line = bytes[..line_end].strip_suffix(b"\r");
         let (start_line, mut flaw) =
             StartLine::parse(line.unwrap_or(&bytes[..line_end])).map_err(in_input)?;
@@ -94,7 +98,7 @@ impl<'a> Message<'a> {
             spans: [(0, 0); HeaderName::COUNT],
             fields: [Field {
                 start: 0,
-                value_start: 0,
+                value_offset: 0,
                 name: HeaderName::Other,
             }; MAX_HEADERS + 1],
         };
@@ -110,54 +114,79 @@ impl<'a> Message<'a> {
     }
 
     /// Returns where the body starts, if the header fields end as they should.
+    #[inline(never)]
     fn split_fields(&mut self, mut at: usize, flaw: &mut Option<ParseError>) -> Option<usize> {
-        loop {
-            self.fields[self.count].start = at as u16;
+        // In locals, so that they stay in registers.
+        let (mut count, mut present, mut repeated) =
+            (0u8, HeaderSet::default(), HeaderSet::default());
+        let body_start = loop {
             let rest = &self.bytes[at..];
-            match rest {
-                [b'\r', b'\n', ..] => return Some(at + 2),
-                [b'\n', ..] => {
-                    self.canonical = false;
-                    return Some(at + 1);
-                }
-                _ if self.count == MAX_HEADERS => {
-                    *flaw = Some(ErrorKind::TooManyHeaders.at(at));
-                    return None;
-                }
-                _ => {}
+            if rest.starts_with(b"\r\n") {
+                break Some(at + 2);
             }
-            let Some(extent) = Extent::of(rest) else {
-                flaw.get_or_insert(ErrorKind::Unterminated.at(self.bytes.len()));
-                return None;
+            let room = usize::from(count) < MAX_HEADERS;
+            let (name, value_offset, len) = match plain_field(rest) {
+                Some(field) if room => field,
+                _ => match self.unusual_field(at, room, flaw) {
+                    Continue(field) => field,
+                    Break(body_start) => break body_start,
+                },
             };
-            let (name, value_start) = match split_name(rest) {
-                Some((token, value)) if !extent.stray_cr => {
-                    (HeaderName::from_token(token), offset_in(self.bytes, value))
-                }
-                _ => {
-                    flaw.get_or_insert(ErrorKind::Header.at(at));
-                    (HeaderName::Malformed, at)
-                }
+            let value_offset = value_offset.try_into().unwrap_or(u8::MAX);
+            self.fields[usize::from(count)] = Field {
+                start: at as u16,
+                value_offset,
+                name,
             };
-            self.canonical &= !extent.bare_lf;
-            self.push(name, value_start);
-            at += extent.len;
-        }
+            let span = &mut self.spans[name as usize];
+            if present.contains(name) {
+                repeated = repeated.with(name);
+            } else {
+                span.0 = count;
+            }
+            present = present.with(name);
+            count += 1;
+            span.1 = count;
+            at += len;
+        };
+        self.fields[usize::from(count)].start = at as u16;
+        (self.count, self.present, self.repeated) = (count.into(), present, repeated);
+        body_start
     }
 
-    #[inline]
-    fn push(&mut self, name: HeaderName, value_start: usize) {
-        let field = &mut self.fields[self.count];
-        (field.name, field.value_start) = (name, value_start as u16);
-        let span = &mut self.spans[name as usize];
-        if self.present.contains(name) {
-            self.repeated = self.repeated.with(name);
-        } else {
-            self.present = self.present.with(name);
-            span.0 = self.count as u8;
+    /// Reads any field as [`plain_field`] does, or else tells how the fields end.
+    #[cold]
+    fn unusual_field(
+        &mut self,
+        at: usize,
+        room: bool,
+        flaw: &mut Option<ParseError>,
+    ) -> ControlFlow<Option<usize>, (HeaderName, usize, usize)> {
+        let rest = &self.bytes[at..];
+        if rest.starts_with(b"\n") {
+            self.canonical = false;
+            return Break(Some(at + 1));
         }
-        self.count += 1;
-        span.1 = self.count as u8;
+        if !room {
+            *flaw = Some(ErrorKind::TooManyHeaders.at(at));
+            return Break(None);
+        }
+        let Some(extent) = Extent::of(rest) else {
+            flaw.get_or_insert(ErrorKind::Unterminated.at(self.bytes.len()));
+            return Break(None);
+        };
+        self.canonical &= !extent.bare_lf;
+        Continue(match split_name(rest) {
+            Some((token, value)) if !extent.stray_cr => (
+                HeaderName::from_token(token),
+                offset_in(rest, value),
+                extent.len,
+            ),
+            _ => {
+                flaw.get_or_insert(ErrorKind::Header.at(at));
+                (HeaderName::Malformed, 0, extent.len)
+            }
+        })
     }
 
     /// Without a usable Content-Length the body is the rest of the input (RFC 3261 18.3).
@@ -259,10 +288,15 @@ impl<'a> Message<'a> {
     fn header_at(&self, index: usize) -> Header<'a> {
         let field = self.fields[index];
         let end = usize::from(self.fields[index + 1].start);
+        let line = &self.bytes[usize::from(field.start)..end];
+        let after_colon = match field.value_offset {
+            u8::MAX => after_distant_colon(line),
+            offset => &line[usize::from(offset)..],
+        };
         Header {
             name: field.name,
-            line: &self.bytes[usize::from(field.start)..end],
-            after_colon: &self.bytes[usize::from(field.value_start)..end],
+            line,
+            after_colon,
         }
     }
 
@@ -313,7 +347,6 @@ pub(crate) struct Extent {
 }
 
 impl Extent {
-    #[inline]
     pub(crate) fn of(bytes: &[u8]) -> Option<Self> {
         let mut extent = Self {
             len: 0,
@@ -321,7 +354,7 @@ impl Extent {
             stray_cr: false,
         };
         loop {
-            extent.len += memchr2(b'\r', b'\n', &bytes[extent.len..])?;
+            extent.len += find(*b"\r\n", &bytes[extent.len..])?;
             match bytes[extent.len..] {
                 [b'\r', b'\n', ..] => extent.len += 2,
                 [b'\n', ..] => {
@@ -339,6 +372,30 @@ impl Extent {
             }
         }
     }
+}
+
+/// The name, the offset after the colon, and the length of a field of the usual kind: one line
+/// that ends in CRLF, with no space before its colon.
+#[inline(always)]
+fn plain_field(bytes: &[u8]) -> Option<(HeaderName, usize, usize)> {
+    let head = *bytes.first_chunk()?;
+    let colon = find(*b":", &head).or_else(|| find(*b":", bytes.first_chunk::<48>()?))?;
+    let token = &bytes[..colon];
+    let name = HeaderName::look_up(token, head);
+    // A known name needs no test of its characters.
+    if name == HeaderName::Other && (token.is_empty() || !split_token(token).1.is_empty()) {
+        return None;
+    }
+    let end = find(*b"\r\n", bytes)?;
+    match *bytes[end..].first_chunk()? {
+        [b'\r', b'\n', next] if next != b' ' && next != b'\t' => Some((name, colon + 1, end + 2)),
+        _ => None,
+    }
+}
+
+#[cold]
+fn after_distant_colon(line: &[u8]) -> &[u8] {
+    split_name(line).map_or(line, |(_, value)| value)
 }
 
 /// The name of the field that `bytes` starts with, and all that follows its colon.

@@ -2,46 +2,64 @@
 
 use memchr::memchr2;
 
-const fn class(extra: &[u8]) -> [bool; 256] {
+use crate::vector::find_not_alphanumeric_or;
+
+static TOKEN: [bool; 256] = {
     let mut table = [false; 256];
-    let mut i = 0;
-    while i < 256 {
-        table[i] = (i as u8).is_ascii_alphanumeric();
-        i += 1;
-    }
-    i = 0;
-    while i < extra.len() {
-        table[extra[i] as usize] = true;
-        i += 1;
+    let mut byte = 0u8;
+    while byte < 128 {
+        table[byte as usize] = byte.is_ascii_alphanumeric()
+            || matches!(
+                byte,
+                b'-' | b'.' | b'!' | b'%' | b'*' | b'_' | b'+' | b'`' | b'\'' | b'~'
+            );
+        byte += 1;
     }
     table
-}
+};
 
-static TOKEN: [bool; 256] = class(b"-.!%*_+`'~");
-/// `_` is no part of a hostname, but is found in them.
-static HOST: [bool; 256] = class(b"-._");
-
-fn span(class: &[bool; 256], bytes: &[u8]) -> usize {
-    let outside = bytes.iter().position(|&byte| !class[usize::from(byte)]);
-    outside.unwrap_or(bytes.len())
+/// `trim_ascii`, but quick where there is nothing to trim.
+#[inline(always)]
+pub(crate) fn trim(bytes: &[u8]) -> &[u8] {
+    #[cold]
+    fn trim_slowly(bytes: &[u8]) -> &[u8] {
+        bytes.trim_ascii()
+    }
+    match bytes {
+        [..=b' ', ..] | [.., ..=b' '] => trim_slowly(bytes),
+        _ => bytes,
+    }
 }
 
 /// Splits off the leading token, which may be empty.
 #[inline]
 pub(crate) fn split_token(bytes: &[u8]) -> (&[u8], &[u8]) {
-    bytes.split_at(span(&TOKEN, bytes))
+    let other = bytes.iter().position(|&byte| !TOKEN[usize::from(byte)]);
+    bytes.split_at(other.unwrap_or(bytes.len()))
 }
 
 /// Splits off the leading hostname or IPv4 address, which may be empty.
 #[inline]
 pub(crate) fn split_hostname(bytes: &[u8]) -> (&[u8], &[u8]) {
-    bytes.split_at(span(&HOST, bytes))
+    // `_` is no part of a hostname, but is found in them.
+    bytes.split_at(find_not_alphanumeric_or(*b"-._", bytes).unwrap_or(bytes.len()))
 }
 
-#[inline]
-pub(crate) fn split_digits(bytes: &[u8]) -> (&[u8], &[u8]) {
-    let other = bytes.iter().position(|byte| !byte.is_ascii_digit());
-    bytes.split_at(other.unwrap_or(bytes.len()))
+/// Splits off the leading digits, with their value if there are some and it fits.
+#[inline(always)]
+pub(crate) fn split_decimal(bytes: &[u8]) -> (Option<u32>, &[u8]) {
+    const TOO_LARGE: u64 = 1 << 32;
+    let (mut value, mut rest) = (0, bytes);
+    while let [digit @ b'0'..=b'9', more @ ..] = rest {
+        value = (10 * value + u64::from(digit - b'0')).min(TOO_LARGE);
+        rest = more;
+    }
+    (
+        u32::try_from(value)
+            .ok()
+            .filter(|_| rest.len() < bytes.len()),
+        rest,
+    )
 }
 
 /// What follows `separator`, with white space allowed around it.
@@ -54,7 +72,7 @@ pub(crate) fn after_separator(bytes: &[u8], separator: u8) -> Option<&[u8]> {
 #[inline]
 pub(crate) fn strip_prefix_ignore_case<'a>(bytes: &'a [u8], prefix: &[u8]) -> Option<&'a [u8]> {
     let (head, rest) = bytes.split_at_checked(prefix.len())?;
-    head.eq_ignore_ascii_case(prefix).then_some(rest)
+    (head == prefix || head.eq_ignore_ascii_case(prefix)).then_some(rest)
 }
 
 /// The length of the quoted string that `bytes` starts with, quotes included.
@@ -78,13 +96,8 @@ pub(crate) fn offset_in(whole: &[u8], part: &[u8]) -> usize {
 /// The value of one or more digits. `None` for anything else, and past `u32::MAX`.
 #[inline]
 pub fn parse_decimal(digits: &[u8]) -> Option<u32> {
-    if digits.is_empty() {
-        return None;
-    }
-    digits.iter().try_fold(0u32, |value, &byte| {
-        let digit = char::from(byte).to_digit(10)?;
-        value.checked_mul(10)?.checked_add(digit)
-    })
+    let (value, rest) = split_decimal(digits);
+    value.filter(|_| rest.is_empty())
 }
 
 /// The bytes that a URI component stands for. A `%` without two hex digits stands for itself.

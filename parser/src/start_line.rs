@@ -1,8 +1,7 @@
 //! The Request-Line and the Status-Line (RFC 3261 7.1, 7.2).
 
-use memchr::memchr;
-
 use crate::scan::{offset_in, parse_decimal, split_token, strip_prefix_ignore_case};
+use crate::vector::{find, find_space_or};
 use crate::{ErrorKind, Method, ParseError};
 
 const VERSION: &[u8] = b"SIP/2.0";
@@ -36,6 +35,14 @@ impl<'a> StartLine<'a> {
             return Ok((Self::parse_response(line)?, None));
         }
         let (token, rest) = split_token(line);
+        let method = Method::from_token(token);
+        if let Some([b' ', uri @ ..]) = rest.strip_suffix(b" SIP/2.0")
+            && !token.is_empty()
+            && !uri.is_empty()
+            && find_space_or([], uri).is_none()
+        {
+            return Ok((Self::Request { method, token, uri }, None));
+        }
         let bad = |part| ErrorKind::StartLine.at(offset_in(line, part));
         if token.is_empty() || !rest.first().is_some_and(u8::is_ascii_whitespace) {
             return Err(bad(rest));
@@ -52,15 +59,12 @@ impl<'a> StartLine<'a> {
         } else if line.len() != token.len() + uri.len() + VERSION.len() + 2
             || rest[0] != b' '
             || rest[uri.len() + 1] != b' '
-            || uri
-                .iter()
-                .fold(false, |found, &byte| found | (byte <= b' '))
+            || find_space_or([], uri).is_some()
         {
             Some(bad(rest))
         } else {
             None
         };
-        let method = Method::from_token(token);
         Ok((Self::Request { method, token, uri }, flaw))
     }
 
@@ -72,7 +76,7 @@ impl<'a> StartLine<'a> {
             _ => return Err(bad),
         };
         match parse_decimal(code) {
-            Some(status @ 100..=699) if memchr(b'\r', reason).is_none() => {
+            Some(status @ 100..=699) if find(*b"\r", reason).is_none() => {
                 let status = status as u16;
                 Ok(Self::Response { status, reason })
             }

@@ -2,12 +2,10 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use memchr::memchr;
-
 use crate::scan::{
-    after_separator, offset_in, parse_decimal, split_digits, split_hostname,
-    strip_prefix_ignore_case,
+    after_separator, offset_in, split_decimal, split_hostname, strip_prefix_ignore_case,
 };
+use crate::vector::{find, find_space_or};
 use crate::{ErrorKind, Params, ParseError};
 
 /// A URI. Escapes stay as written; see [`unescape`](crate::unescape).
@@ -64,20 +62,13 @@ impl<'a> Uri<'a> {
     /// Parses a URI that stands without angle brackets.
     #[inline]
     pub fn parse(text: &'a [u8]) -> Result<Self, ParseError> {
-        let forbidden =
-            |byte: u8| (byte <= b' ') | (byte == b'<') | (byte == b'>') | (byte == b'"');
-        // The fold has no early exit, so that it compiles to vector code.
-        if text
-            .iter()
-            .fold(false, |found, &byte| found | forbidden(byte))
-        {
-            let at = text.iter().take_while(|&&byte| !forbidden(byte)).count();
+        if let Some(at) = find_space_or(*b"<>\"", text) {
             return Err(ErrorKind::Uri.at(at));
         }
         if let Some(rest) = strip_prefix_ignore_case(text, b"sip:") {
             return SipUri::parse(text, rest, false).map(Self::Sip);
         }
-        let colon = memchr(b':', text).ok_or(ErrorKind::Uri.at(0))?;
+        let colon = find(*b":", text).ok_or(ErrorKind::Uri.at(0))?;
         let (scheme, rest) = (&text[..colon], &text[colon + 1..]);
         let bad = ErrorKind::Uri.at(colon + 1);
         if scheme.eq_ignore_ascii_case(b"sips") {
@@ -88,7 +79,7 @@ impl<'a> Uri<'a> {
                 (number, params) => Ok(Self::Tel(TelUri { number, params })),
             }
         } else if scheme.eq_ignore_ascii_case(b"urn") {
-            let colon = memchr(b':', rest).ok_or(bad)?;
+            let colon = find(*b":", rest).ok_or(bad)?;
             Ok(Self::Urn {
                 namespace: &rest[..colon],
                 name: &rest[colon + 1..],
@@ -117,13 +108,13 @@ impl<'a> Uri<'a> {
 impl<'a> SipUri<'a> {
     #[inline]
     fn parse(whole: &'a [u8], text: &'a [u8], secure: bool) -> Result<Self, ParseError> {
-        let (userinfo, rest) = match memchr(b'@', text) {
+        let (userinfo, rest) = match find(*b"@", text) {
             Some(at) => (&text[..at], &text[at + 1..]),
             None => text.split_at(0),
         };
-        let user = &userinfo[..memchr(b':', userinfo).unwrap_or(userinfo.len())];
+        let user = &userinfo[..find(*b":", userinfo).unwrap_or(userinfo.len())];
         let ((host, port), rest) = split_host_port(whole, rest)?;
-        let (params, headers) = rest.split_at(memchr(b'?', rest).unwrap_or(rest.len()));
+        let (params, headers) = rest.split_at(find(*b"?", rest).unwrap_or(rest.len()));
         if params.first().is_some_and(|&byte| byte != b';') {
             return Err(ErrorKind::Host.at(offset_in(whole, params)));
         }
@@ -148,7 +139,7 @@ pub(crate) fn split_host_port<'a>(
 ) -> Result<(HostPort<'a>, &'a [u8]), ParseError> {
     let bad_host = ErrorKind::Host.at(offset_in(whole, text));
     let (host, rest) = if text.starts_with(b"[") {
-        text.split_at(memchr(b']', text).ok_or(bad_host)? + 1)
+        text.split_at(find(*b"]", text).ok_or(bad_host)? + 1)
     } else {
         split_hostname(text)
     };
@@ -162,9 +153,9 @@ pub(crate) fn split_host_port<'a>(
     let Some(after_colon) = after_separator(rest, b':') else {
         return Ok(((host, None), rest));
     };
-    let (digits, rest) = split_digits(after_colon);
-    let port = parse_decimal(digits).and_then(|port| u16::try_from(port).ok());
-    let port = port.ok_or(ErrorKind::Port.at(offset_in(whole, digits)))?;
+    let (port, rest) = split_decimal(after_colon);
+    let port = port.and_then(|port| u16::try_from(port).ok());
+    let port = port.ok_or(ErrorKind::Port.at(offset_in(whole, after_colon)))?;
     Ok(((host, Some(port)), rest))
 }
 
@@ -179,7 +170,7 @@ pub fn parse_ip(host: &[u8]) -> Option<IpAddr> {
         [b'[', inner @ .., b']'] => inner,
         _ => host,
     };
-    memchr(b':', bare)?;
+    find(*b":", bare)?;
     let address: Ipv6Addr = str::from_utf8(bare).ok()?.parse().ok()?;
     Some(address.to_canonical())
 }
@@ -187,17 +178,21 @@ pub fn parse_ip(host: &[u8]) -> Option<IpAddr> {
 /// Unlike the standard library, RFC 3261 25.1 allows leading zeros.
 #[inline]
 fn parse_ipv4(host: &[u8]) -> Option<[u8; 4]> {
-    let mut octets = [0u8; 4];
-    let (mut index, mut digits) = (0, 0);
-    for &byte in host {
-        match byte {
-            b'0'..=b'9' if digits < 3 => {
-                octets[index] = octets[index].checked_mul(10)?.checked_add(byte - b'0')?;
-                digits += 1;
-            }
-            b'.' if digits > 0 && index < 3 => (index, digits) = (index + 1, 0),
-            _ => return None,
+    let digit = |byte: u8| u16::from(byte - b'0');
+    let (mut octets, mut rest) = ([0; 4], host);
+    for (index, octet) in octets.iter_mut().enumerate() {
+        if index > 0 {
+            rest = rest.strip_prefix(b".")?;
         }
+        let (value, digits) = match *rest {
+            [a @ b'0'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', ..] => {
+                (100 * digit(a) + 10 * digit(b) + digit(c), 3)
+            }
+            [a @ b'0'..=b'9', b @ b'0'..=b'9', ..] => (10 * digit(a) + digit(b), 2),
+            [a @ b'0'..=b'9', ..] => (digit(a), 1),
+            _ => return None,
+        };
+        (*octet, rest) = (value.try_into().ok()?, &rest[digits..]);
     }
-    (index == 3 && digits > 0).then_some(octets)
+    rest.is_empty().then_some(octets)
 }

@@ -1,6 +1,6 @@
 //! One value of the Via header field (RFC 3261 20.42).
 
-use crate::scan::{after_separator, offset_in, split_token};
+use crate::scan::{after_separator, offset_in, split_token, trim};
 use crate::uri::split_host_port;
 use crate::{ErrorKind, Params, ParseError};
 
@@ -23,7 +23,7 @@ impl<'a> Via<'a> {
     #[inline]
     pub fn parse(value: &'a [u8]) -> Result<Self, ParseError> {
         let bad = |part: &[u8]| ErrorKind::Via.at(offset_in(value, part));
-        let text = value.trim_ascii();
+        let text = trim(value);
         let rest = match text.strip_prefix(b"SIP/2.0/") {
             Some(rest) => rest.trim_ascii_start(),
             None => after_separator(split_token(text).1, b'/')

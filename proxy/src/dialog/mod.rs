@@ -91,8 +91,24 @@ struct Leg {
 pub(crate) struct LegId(u32);
 
 impl LegId {
-    pub(crate) fn of(keys: &Keys, tag: &[u8]) -> Self {
-        Self(keys.texts_key((), [tag]).0 as u32)
+    /// Needs no secret: tags that collide confuse only the forks of their own call.
+    fn of(tag: &[u8]) -> Self {
+        let mix = |hash: u64, word: u64| {
+            (hash ^ word)
+                .wrapping_mul(0x9E37_79B9_7F4A_7C15)
+                .rotate_left(32)
+        };
+        let (words, tail) = tag.as_chunks();
+        let tail = tail
+            .iter()
+            .fold(1, |word, &byte| word << 8 | u64::from(byte));
+        Self(mix(
+            words
+                .iter()
+                .map(|&word| u64::from_le_bytes(word))
+                .fold(0, mix),
+            tail,
+        ) as u32)
     }
 }
 
@@ -285,7 +301,7 @@ impl Dialog {
             return;
         };
         let tag = to_tag(response);
-        let id = LegId::of(&shared.keys, tag);
+        let id = LegId::of(tag);
         // The 2xx sets the route anew (RFC 3261 13.2.2.4).
         let is_news = match self.leg_mut(id) {
             Some(leg) => {

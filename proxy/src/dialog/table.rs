@@ -100,7 +100,7 @@ impl Dialogs {
         match role {
             Role::Originating => save_gruu(shared, &mut dialog, request),
             Role::Terminating => {
-                leg = LegId::of(&shared.keys, request.from_tag);
+                leg = LegId::of(request.from_tag);
                 if dialog.route(leg).is_none() {
                     dialog.set_leg(Leg {
                         id: leg,
@@ -143,7 +143,7 @@ impl Dialogs {
                 Found {
                     slot,
                     key,
-                    leg: LegId::of(&shared.keys, core_tag),
+                    leg: LegId::of(core_tag),
                 },
                 self.table.get(slot)?,
             ))

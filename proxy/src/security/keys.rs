@@ -32,10 +32,18 @@ impl Keys {
     pub(crate) fn texts_key<const N: usize>(&self, value: impl Hash, texts: [&[u8]; N]) -> Key {
         let mut hasher = self.table;
         value.hash(&mut hasher);
+        // The hasher charges by the write, so texts of the usual size go in one.
+        let (mut joined, mut length) = ([b'\n'; 160], 0);
         for text in texts {
-            hasher.write(text);
-            hasher.write_u8(b'\n');
+            match joined.get_mut(length..=length + text.len()) {
+                Some(room) => {
+                    room[..text.len()].copy_from_slice(text);
+                    length += room.len();
+                }
+                None => (length, text).hash(&mut hasher),
+            }
         }
+        hasher.write(&joined[..length]);
         Key(hasher.finish())
     }
 

@@ -32,11 +32,20 @@ impl Text for &str {
 
 impl Text for u32 {
     fn put(self, out: &mut Vec<u8>) {
-        if self >= 10 {
-            (self / 10).put(out);
+        let length = self.checked_ilog10().unwrap_or(0) as usize + 1;
+        let (mut digits, mut rest) = ([0; 10], self);
+        for digit in digits[..length].iter_mut().rev() {
+            (*digit, rest) = (b'0' + (rest % 10) as u8, rest / 10);
         }
-        out.push(b'0' + (self % 10) as u8);
+        put_first(out, &digits, length);
     }
+}
+
+/// A copy of fixed size is a few instructions, and any other a call.
+#[inline]
+fn put_first<const N: usize>(out: &mut Vec<u8>, text: &[u8; N], length: usize) {
+    out.extend_from_slice(text);
+    out.truncate(out.len() - N + length);
 }
 
 impl Text for u16 {
@@ -50,8 +59,20 @@ impl Text for IpAddr {
     fn put(self, out: &mut Vec<u8>) {
         match self {
             Self::V4(ip) => {
-                let [a, b, c, d] = ip.octets().map(u32::from);
-                put!(out, a, ".", b, ".", c, ".", d);
+                let (mut text, mut length) = ([0; 16], 0);
+                for octet in ip.octets() {
+                    let skipped = usize::from(octet < 100) + usize::from(octet < 10);
+                    let digits = [
+                        b'0' + octet / 100,
+                        b'0' + octet / 10 % 10,
+                        b'0' + octet % 10,
+                        b'.',
+                    ];
+                    let dotted = u32::from_le_bytes(digits) >> (8 * skipped);
+                    text[length..length + 4].copy_from_slice(&dotted.to_le_bytes());
+                    length += 4 - skipped;
+                }
+                put_first(out, &text, length - 1);
             }
             // Writing to a vector cannot fail.
             Self::V6(ip) => _ = write!(out, "{ip}"),
