@@ -196,12 +196,9 @@ static PATTERNS: [Pattern; SPELLINGS.len()] = {
 #[inline(always)]
 const fn slot_of(token: &[u8]) -> u8 {
     let first = (token[0] | 0x20) as usize;
-    let middle = (token[token.len() / 2] | 0x20) as usize;
     let last = (token[token.len() - 1] | 0x20) as usize;
-    token
-        .len()
-        .wrapping_mul(29)
-        .wrapping_add(first * 7 + middle * 3 + last * 13) as u8
+    // Factors under which the common names do not collide.
+    token.len().wrapping_mul(5).wrapping_add(first + 8 * last) as u8
 }
 
 /// An open-addressed table of positions in `SPELLINGS`.

@@ -15,7 +15,6 @@ use crate::flow::{Destination, Endpoint};
 use crate::registration::Pinned;
 use crate::security::{Key, Keys};
 use crate::time::Time;
-use crate::wire::relay::own_entry;
 use crate::wire::request::{Request, delta_seconds, is_target_refresh, to_tag};
 use crate::wire::route::RouteSet;
 use crate::wire::text::{Base32, Text, put};
@@ -378,7 +377,7 @@ pub(crate) fn route_of_response(
         .zip(response.values(HeaderName::RecordRoute));
     let count = filled.map(|(place, value)| *place = value).count();
     let beyond_us = match &values[..count] {
-        [beyond_us @ .., last] if own_entry(&shared.own, last).is_some() => beyond_us,
+        [beyond_us @ .., last] if shared.own.entry_in(last).is_some() => beyond_us,
         all => all,
     };
     let mut route = RouteSet::new(&shared.config, beyond_us.iter().rev().copied(), peer);

@@ -7,7 +7,7 @@
 use mayday_sip::{HeaderName, Message, Method, StartLine};
 
 use super::outbox::HandoverKind;
-use super::responses::{Response, own_branch};
+use super::responses::Response;
 use super::{Proxy, Shared};
 use crate::dialog::route_of_response;
 use crate::flow::Flow;
@@ -271,9 +271,10 @@ impl Proxy<'_> {
         let Ok((message, _)) = Message::parse_tolerant(bytes) else {
             return;
         };
-        let (StartLine::Request { method, .. }, Some(branch)) =
-            (message.start_line(), own_branch(&message))
-        else {
+        let (StartLine::Request { method, .. }, Some(branch)) = (
+            message.start_line(),
+            self.shared.own.branch_of(&message, flow.listener),
+        ) else {
             return;
         };
         if self.hand_over(branch.steering, flow, HandoverKind::Undelivered, bytes) {

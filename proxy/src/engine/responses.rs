@@ -1,6 +1,6 @@
 //! Responses, on their way upstream (RFC 3261 16.7).
 
-use mayday_sip::{CSeq, HeaderName, List, Message, Method, StartLine, Via};
+use mayday_sip::{CSeq, HeaderName, Message, Method, StartLine};
 
 use super::Proxy;
 use super::outbox::HandoverKind;
@@ -12,7 +12,7 @@ use crate::metrics::Reason;
 use crate::registration::Exchange;
 use crate::security::FlowToken;
 use crate::table::Slot;
-use crate::transaction::{Branch, Purpose, Transaction};
+use crate::transaction::{Purpose, Transaction};
 use crate::wire::relay::{has_second_via, write_to_handset};
 use crate::wire::reply::{self, Answered};
 
@@ -26,18 +26,12 @@ pub(super) struct Response<'a> {
     pub(super) peer: Destination,
 }
 
-/// The branch of the top Via, if it has the form of ours.
-pub(super) fn own_branch(message: &Message) -> Option<Branch> {
-    let via = Via::parse(List::new(message.value(HeaderName::Via)?).next()?).ok()?;
-    Branch::parse(via.branch()?)
-}
-
 impl Proxy<'_> {
     pub(super) fn handle_response(&mut self, arrival: Arrival, message: &Message, status: u16) {
         let Ok(cseq) = CSeq::parse(message.value(HeaderName::CSeq).unwrap_or_default()) else {
             return self.count(Reason::Malformed);
         };
-        let Some(branch) = own_branch(message) else {
+        let Some(branch) = self.shared.own.branch_of(message, arrival.flow.listener) else {
             return self.count(Reason::NoTransaction);
         };
         let from_core = arrival.source.side == Side::Core;

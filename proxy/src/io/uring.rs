@@ -8,7 +8,7 @@ use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 use std::time::Duration;
 
-use io_uring::types::{CancelBuilder, Fd, RecvMsgOut, SubmitArgs, Timespec};
+use io_uring::types::{CancelBuilder, Fd, Fixed, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use socket2::Socket;
 
@@ -40,8 +40,6 @@ pub(crate) struct Uring {
     stream_buffers: BufferRing,
     /// Tells multishot receives how much room to leave for the source address.
     layout: Box<libc::msghdr>,
-    /// By listener: the UDP socket that sends for it.
-    senders: Vec<RawFd>,
     /// Where the datagrams of this turn go.
     destinations: Vec<RawAddress>,
     completions: Vec<cqueue::Entry>,
@@ -62,6 +60,14 @@ impl Backend for Uring {
 
     fn new(crew: &Crew, worker: WorkerId) -> io::Result<Self> {
         let ring = Ring::new()?;
+        // By socket index. A registered socket is not looked up and counted for every datagram.
+        let sockets = crew
+            .sockets(worker)
+            .iter()
+            .map(|socket| socket.socket.as_raw_fd());
+        ring.inner
+            .submitter()
+            .register_files(&sockets.collect::<Vec<_>>())?;
         let register = |group, count, size| {
             // SAFETY: nothing is received before `Self` exists, and that drops the ring first.
             unsafe { BufferRing::register(&ring.inner, group, count, size) }
@@ -83,11 +89,6 @@ impl Backend for Uring {
             ring,
             receivers,
             layout,
-            senders: crew
-                .sockets(worker)
-                .iter()
-                .map(|socket| socket.socket.as_raw_fd())
-                .collect(),
             destinations: Vec::new(),
             completions: Vec::new(),
             unread: VecDeque::new(),
@@ -132,8 +133,8 @@ impl Uring {
             (0..).zip(&datagrams.transmits).zip(&self.destinations)
         {
             let bytes = &datagrams.bytes[transmit.range.clone()];
-            let socket = self.senders[usize::from(transmit.flow.listener.0)];
-            let send = opcode::Send::new(Fd(socket), bytes.as_ptr(), bytes.len() as u32)
+            let socket = Fixed(transmit.flow.listener.0.into());
+            let send = opcode::Send::new(socket, bytes.as_ptr(), bytes.len() as u32)
                 .dest_addr(destination.as_bytes().as_ptr().cast())
                 .dest_addr_len(RawAddress::SIZE as libc::socklen_t)
                 .flags(SEND_FLAGS)
@@ -402,6 +403,7 @@ impl Drop for Ring {
             .inner
             .submitter()
             .register_sync_cancel(Some(Timespec::new().sec(1)), CancelBuilder::any());
+        let _ = self.inner.submitter().unregister_files();
         let flags = EnterFlags::GETEVENTS.bits();
         // SAFETY: this submits nothing and passes no argument.
         while unsafe {

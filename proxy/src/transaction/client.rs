@@ -119,7 +119,9 @@ impl Client {
         }
         if self.state == State::Calling {
             self.cancel = Cancel::Wanted(reason.into());
-        } else if let (State::Proceeding, Some(request)) = (self.state, self.request()) {
+        } else if self.state == State::Proceeding
+            && let Some(request) = self.request()
+        {
             self.cancel = Cancel::Sent(
                 link.send(self.to, |out| write_cancel(out, &request, reason))
                     .into(),
@@ -174,7 +176,9 @@ impl Client {
             return;
         }
         let mut ack = Vec::new();
-        if let (State::Completed, Some(request)) = (self.state, self.request()) {
+        if self.state == State::Completed
+            && let Some(request) = self.request()
+        {
             write_ack(&mut ack, &request, &request);
         }
         self.request = ack.into();

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use mayday_sip::{HeaderName, HeaderSet, List, Message, NameAddr, Splice, StartLine};
+use mayday_sip::{HeaderName, HeaderSet, List, Message, NameAddr, Params, Splice, StartLine};
 
 use super::edit::{remove_first_value, remove_params};
 use super::own::OwnNames;
@@ -138,11 +138,11 @@ impl Forward<'_> {
 /// Records the true source in the top Via, in place of any claim (RFC 3261 18.2.1, RFC 3581 4,
 /// TS 24.229 5.2.6.3.1).
 pub(crate) fn mark_source(splice: &mut Splice, top: &TopVia) {
-    if top.direct && !top.has_rport && !top.has_received {
-        return;
-    }
-    if top.has_rport || top.has_received {
-        remove_params(splice, top.via.params.clone(), &["received", "rport"]);
+    match top.claims {
+        None if top.direct => return,
+        None => {}
+        Some(claim @ b";rport") => splice.remove(claim),
+        Some(claims) => remove_params(splice, Params::new(claims), &["received", "rport"]),
     }
     let source = top.source.flow;
     let out = splice.after(top.value);

@@ -2,11 +2,11 @@
 
 use std::net::SocketAddr;
 
-use mayday_sip::{SipUri, parse_ip};
+use mayday_sip::{HeaderName, List, Message, NameAddr, SipUri, Uri, Via, parse_ip};
 
 use super::text::{Text, put};
 use crate::config::Config;
-use crate::flow::{DEFAULT_PORT, ListenerId, Transport};
+use crate::flow::{DEFAULT_PORT, ListenerId, TOKEN_PREFIX, Transport};
 use crate::security::FlowToken;
 use crate::transaction::Branch;
 
@@ -66,6 +66,46 @@ impl OwnNames {
                 .iter()
                 .any(|listener| listener.address == address)
         })
+    }
+
+    /// The URI and the token of a Record-Route value that we wrote.
+    pub(crate) fn entry_in<'a>(&self, value: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
+        // Nearly every peer returns it as we wrote it, which needs no parsing.
+        let as_written = value.strip_prefix(b"<sip:").and_then(|rest| {
+            let rest = rest.strip_suffix(b";lr>")?;
+            let mut places = self.listeners.iter();
+            places.find_map(|listener| rest.strip_suffix(&listener.place[..])?.strip_suffix(b"@"))
+        });
+        let (uri, token) = match as_written {
+            Some(token) => (&value[1..value.len() - 1], token),
+            None => {
+                let text = NameAddr::parse(value).ok()?.uri;
+                (
+                    text,
+                    Uri::parse(text)
+                        .ok()?
+                        .into_sip()
+                        .filter(|uri| self.is_own(uri))?
+                        .user,
+                )
+            }
+        };
+        token.starts_with(TOKEN_PREFIX).then_some((uri, token))
+    }
+
+    /// The branch of the top Via, if it has the form of ours.
+    pub(crate) fn branch_of(&self, message: &Message, listener: ListenerId) -> Option<Branch> {
+        let header = message.header(HeaderName::Via)?;
+        let as_written = header.line.strip_prefix(&self.listener(listener).via[..]);
+        as_written
+            .and_then(|rest| Branch::parse(rest.strip_suffix(b"\r\n")?))
+            .or_else(|| {
+                Branch::parse(
+                    Via::parse(List::new(header.value()).next()?)
+                        .ok()?
+                        .branch()?,
+                )
+            })
     }
 
     pub(crate) fn put_via(&self, out: &mut Vec<u8>, listener: ListenerId, branch: Branch) {

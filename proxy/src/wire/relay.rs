@@ -1,13 +1,13 @@
 //! Writes the copy of a response that goes upstream (RFC 3261 16.7).
 
-use mayday_sip::{HeaderName, HeaderSet, List, Message, NameAddr, Params, Splice, Uri};
+use mayday_sip::{HeaderName, HeaderSet, List, Message, Params, Splice};
 
 use super::edit::remove_first_value;
 use super::forward::mark_source;
 use super::own::OwnNames;
 use super::request::Request;
 use super::text::put;
-use crate::flow::{ListenerId, TOKEN_PREFIX};
+use crate::flow::ListenerId;
 use crate::security::FlowToken;
 use crate::security::policing::Policy;
 
@@ -42,7 +42,7 @@ pub(crate) fn write_to_handset(
             {
                 if let Some((uri, token)) = List::new(header.value())
                     .last()
-                    .and_then(|value| own_entry(own, value))
+                    .and_then(|value| own.entry_in(value))
                 {
                     own.put_route_uri(splice.replace(uri), listener, token);
                 }
@@ -52,13 +52,6 @@ pub(crate) fn write_to_handset(
     }
     add(splice.after(response.header_block()));
     splice.finish();
-}
-
-/// The URI and the token of a Record-Route value that we wrote.
-pub(crate) fn own_entry<'a>(own: &OwnNames, value: &'a [u8]) -> Option<(&'a [u8], &'a [u8])> {
-    let text = NameAddr::parse(value).ok()?.uri;
-    let uri = Uri::parse(text).ok()?.into_sip()?;
-    (uri.user.starts_with(TOKEN_PREFIX) && own.is_own(&uri)).then_some((text, uri.user))
 }
 
 /// The header fields of a handset's responses that are not the handset's to choose, kept from the

@@ -74,7 +74,8 @@ pub(crate) struct TopVia<'a> {
     pub(crate) direct: bool,
     pub(crate) branch: &'a [u8],
     pub(crate) has_rport: bool,
-    pub(crate) has_received: bool,
+    /// The stretch of parameters that holds every `rport` and `received`, if there is one.
+    pub(crate) claims: Option<&'a [u8]>,
 }
 
 impl<'a> TopVia<'a> {
@@ -83,12 +84,19 @@ impl<'a> TopVia<'a> {
         let via = Via::parse(value).ok()?;
         source.flow.listening_port = via.port.unwrap_or(DEFAULT_PORT);
         let direct = parse_ip(via.host) == Some(source.flow.remote.ip);
-        let (mut branch, mut has_rport, mut has_received) = (None, false, false);
+        let (mut branch, mut has_rport) = (None, false);
+        let (mut claims, mut at) = (None, 0);
         for param in via.params.clone() {
-            branch = branch.or(param.is("branch").then_some(param.value));
-            has_rport |= param.is("rport");
-            has_received |= param.is("received");
+            let end = at + param.raw.len();
+            if param.is("branch") {
+                branch.get_or_insert(param.value);
+            } else if param.is("rport") || param.is("received") {
+                has_rport |= param.is("rport");
+                claims.get_or_insert(at..end).end = end;
+            }
+            at = end;
         }
+        let claims = claims.map(|range| &via.params.as_bytes()[range]);
         let branch = branch.unwrap_or_default();
         Some(Self {
             value,
@@ -97,7 +105,7 @@ impl<'a> TopVia<'a> {
             direct,
             branch,
             has_rport,
-            has_received,
+            claims,
         })
     }
 
