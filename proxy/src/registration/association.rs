@@ -1,11 +1,15 @@
 //! An IP association: a handset's flow, and what was registered over it (TS 24.229 5.2.2.3).
 
 use mayday_sip::Message;
+use smallvec::SmallVec;
 
 use super::Registration;
 use crate::flow::{Destination, Endpoint};
 use crate::security::Key;
 use crate::time::Time;
+
+/// Nearly always one, which then needs no allocation of its own.
+pub(super) type RegistrationList = SmallVec<[Registration; 1]>;
 
 /// Immutable once it is in the registry; its owner replaces it whole.
 #[derive(Clone)]
@@ -19,7 +23,7 @@ pub(crate) struct Association {
     /// False from the loss of the flow's connection until the handset opens another.
     pub(super) connected: bool,
     /// Oldest first, and never empty.
-    pub(super) registrations: Vec<Registration>,
+    pub(super) registrations: RegistrationList,
 }
 
 impl Association {

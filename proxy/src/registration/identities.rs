@@ -1,5 +1,7 @@
 //! The public user identities of a registration, and which of them are asserted (TS 24.229 5.2.6.3.1).
 
+use std::sync::Arc;
+
 use mayday_sip::{HeaderName, Message, NameAddr, Uri, parse_ip, unescape};
 
 use crate::wire::text::put;
@@ -11,23 +13,16 @@ const MAX_IDENTITIES: usize = 256;
 const MAX_PREFERRED: usize = 4;
 
 /// An implicit registration set. It is never empty, and the first is the default identity.
-#[derive(PartialEq, Eq)]
-pub(crate) struct Identities {
-    text: Box<[u8]>,
-    entries: Box<[Entry]>,
-}
+///
+/// One allocation, since each costs a call a cache miss: for each identity, its [`Head`] and text.
+#[derive(Clone)]
+pub(crate) struct Identities(Arc<[u8]>);
 
-/// Places in `text`.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Entry {
-    start: u32,
-    uri_start: u32,
-    end: u32,
-    tel: bool,
-}
+/// The length of the text and the start of the URI in it, 16 bits each, and whether it is a tel URI.
+type Head = [u8; 5];
 
 /// One registered identity.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Identity<'a> {
     /// The value to assert, with the display name that the registrar gave.
     pub(crate) name_addr: &'a [u8],
@@ -38,33 +33,35 @@ pub(crate) struct Identity<'a> {
 impl Identities {
     /// `None` if no value is a SIP or tel URI.
     pub(crate) fn new<'a>(values: impl Iterator<Item = &'a [u8]>) -> Option<Self> {
-        let (mut text, mut entries) = (Vec::new(), Vec::new());
+        let mut packed = Vec::new();
         for address in values.flat_map(NameAddr::parse).take(MAX_IDENTITIES) {
             let tel = match Uri::parse(address.uri) {
                 Ok(Uri::Tel(_)) => true,
                 Ok(Uri::Sip(_)) => false,
                 _ => continue,
             };
-            let start = text.len() as u32;
             let space = if address.display_name.is_empty() {
                 ""
             } else {
                 " "
             };
-            put!(&mut text, address.display_name, space, "<");
-            let uri_start = text.len() as u32;
-            put!(&mut text, address.uri, ">");
-            entries.push(Entry {
-                start,
-                uri_start,
-                end: text.len() as u32,
-                tel,
-            });
+            let uri_start = address.display_name.len() + space.len() + 1;
+            let Ok(length) = u16::try_from(uri_start + address.uri.len() + 1) else {
+                continue;
+            };
+            let ([a, b], [c, d]) = (length.to_le_bytes(), (uri_start as u16).to_le_bytes());
+            let head: Head = [a, b, c, d, tel.into()];
+            put!(
+                &mut packed,
+                &head[..],
+                address.display_name,
+                space,
+                "<",
+                address.uri,
+                ">"
+            );
         }
-        (!entries.is_empty()).then(|| Self {
-            text: text.into(),
-            entries: entries.into(),
-        })
+        (!packed.is_empty()).then(|| Self(packed.into()))
     }
 
     /// The identity that a REGISTER names, without the display name that the handset chose.
@@ -74,11 +71,22 @@ impl Identities {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = Identity<'_>> {
-        self.entries.iter().map(|entry| self.identity(entry))
+        let mut rest = &*self.0;
+        std::iter::from_fn(move || {
+            let (&[a, b, c, d, tel], more): (&Head, _) = rest.split_first_chunk()?;
+            let name_addr;
+            (name_addr, rest) = more.split_at(u16::from_le_bytes([a, b]).into());
+            let uri = &name_addr[u16::from_le_bytes([c, d]).into()..name_addr.len() - 1];
+            Some(Identity {
+                name_addr,
+                uri,
+                tel: tel == 1,
+            })
+        })
     }
 
     pub(crate) fn default_identity(&self) -> Identity<'_> {
-        self.identity(&self.entries[0])
+        self.iter().next().unwrap_or_default()
     }
 
     /// The registered identities that P-Preferred-Identity names, in its order. Others in it are
@@ -139,19 +147,6 @@ impl Identities {
             };
             find_by(is_same_uri).or_else(|| find_by(is_same_number))
         })
-    }
-
-    fn identity(&self, entry: &Entry) -> Identity<'_> {
-        let end = entry.end as usize;
-        let (name_addr, uri) = (
-            &self.text[entry.start as usize..end],
-            &self.text[entry.uri_start as usize..end - 1],
-        );
-        Identity {
-            name_addr,
-            uri,
-            tel: entry.tel,
-        }
     }
 }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use mayday_sip::{HeaderName, Message, StartLine, Uri};
 
+use super::association::RegistrationList;
 use super::contact::Binding;
 use super::{Association, Identities, Pinned, Registering, Registration};
 use crate::engine::Shared;
@@ -65,7 +66,7 @@ impl Registrations {
         };
         let registry = shared.registry.pin();
         let known = registry.get(handset);
-        let mut registrations: Vec<_> = known
+        let mut registrations: RegistrationList = known
             .into_iter()
             .flat_map(|known| known.registrations(now))
             .cloned()
@@ -191,9 +192,9 @@ impl Registrations {
             Identities::new(response.values(HeaderName::PAssociatedUri)),
             earlier,
         ) {
-            (Some(listed), _) => Arc::new(listed),
+            (Some(listed), _) => listed,
             (None, Some(earlier)) => earlier.identities.clone(),
-            (None, None) => Arc::new(Identities::of_to(request)?),
+            (None, None) => Identities::of_to(request)?,
         };
         let service_route = match earlier {
             Some(earlier)
@@ -277,7 +278,7 @@ fn grant(
 }
 
 /// One flow serves one user: a new one displaces the old (TS 24.229 5.2.2.3).
-fn insert(registrations: &mut Vec<Registration>, new: Registration) {
+fn insert(registrations: &mut RegistrationList, new: Registration) {
     // The two kinds may have been authenticated in different ways, and under different names.
     registrations.retain(|known| {
         known.subscriber.is_same_user(new.subscriber)

@@ -32,7 +32,7 @@ pub(crate) struct Registration {
     /// The registered Contact URI.
     contact: Key,
     pub(crate) expires: Time,
-    pub(crate) identities: Arc<Identities>,
+    pub(crate) identities: Identities,
     pub(crate) service_route: Arc<RouteSet>,
     /// The subscriber's home domain.
     pub(crate) home: Key,

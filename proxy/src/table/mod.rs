@@ -2,12 +2,12 @@
 //!
 //! It grows in small steps, so that no insertion pauses the worker for long.
 
+mod index;
 mod wheel;
 
-use std::collections::HashMap;
-use std::hash::{BuildHasherDefault, Hasher};
-use std::ops::{Index, IndexMut};
+use std::ops;
 
+use index::Index;
 pub(crate) use wheel::Resolution;
 use wheel::{Links, Wheel};
 
@@ -15,7 +15,6 @@ use crate::security::Key;
 use crate::time::Time;
 
 const CHUNK: usize = 1024;
-const SHARDS: usize = 256;
 
 /// The place of an entry. It stays the same for the entry's life, and is then used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,8 +27,7 @@ impl Slot {
 pub(crate) struct Table<T> {
     slab: Slab<T>,
     free: Vec<Slot>,
-    /// In shards, since a map rehashes all at once.
-    index: Box<[HashMap<Key, Slot, BuildHasherDefault<KeyHasher>>]>,
+    index: Index,
     wheel: Wheel,
     len: usize,
 }
@@ -49,7 +47,7 @@ impl<T> Table<T> {
         Self {
             slab: Slab { chunks: Vec::new() },
             free: Vec::new(),
-            index: (0..SHARDS).map(|_| HashMap::default()).collect(),
+            index: Index::new(),
             wheel: Wheel::new(resolution),
             len: 0,
         }
@@ -60,15 +58,16 @@ impl<T> Table<T> {
     }
 
     pub(crate) fn find(&self, key: Key) -> Option<Slot> {
-        self.index[shard(key)].get(&key).copied()
+        self.index.find(key, |slot| self.key(slot) == Some(key))
     }
 
     /// The slot of `key`; a new one is empty until [`put`](Self::put).
     pub(crate) fn reserve(&mut self, key: Key) -> Slot {
-        *self.index[shard(key)].entry(key).or_insert_with(|| {
+        self.find(key).unwrap_or_else(|| {
             self.len += 1;
             let slot = self.free.pop().unwrap_or_else(|| self.slab.grow());
             self.slab.entry_mut(slot).key = key;
+            self.index.insert(key, slot);
             slot
         })
     }
@@ -98,7 +97,7 @@ impl<T> Table<T> {
     /// Frees a slot that is in use.
     pub(crate) fn remove(&mut self, slot: Slot) -> Option<T> {
         let key = self.slab.entry_mut(slot).key;
-        self.index[shard(key)].remove(&key);
+        self.index.remove(key, slot);
         self.wheel.cancel(&mut self.slab, slot);
         self.free.push(slot);
         self.len -= 1;
@@ -147,7 +146,7 @@ impl<T> Slab<T> {
     }
 }
 
-impl<T> Index<Slot> for Slab<T> {
+impl<T> ops::Index<Slot> for Slab<T> {
     type Output = Links;
 
     fn index(&self, slot: Slot) -> &Links {
@@ -156,39 +155,15 @@ impl<T> Index<Slot> for Slab<T> {
     }
 }
 
-impl<T> IndexMut<Slot> for Slab<T> {
+impl<T> ops::IndexMut<Slot> for Slab<T> {
     fn index_mut(&mut self, slot: Slot) -> &mut Links {
         &mut self.entry_mut(slot).links
     }
 }
 
-/// Takes bits that the maps themselves do not use.
-fn shard(key: Key) -> usize {
-    (key.0 >> 40) as usize % SHARDS
-}
-
-/// A [`Key`] is already a keyed hash.
-#[derive(Default)]
-struct KeyHasher(u64);
-
-impl Hasher for KeyHasher {
-    fn finish(&self) -> u64 {
-        self.0
-    }
-
-    fn write(&mut self, bytes: &[u8]) {
-        self.0 = bytes
-            .iter()
-            .fold(self.0, |hash, &byte| hash << 8 | u64::from(byte));
-    }
-
-    fn write_u64(&mut self, key: u64) {
-        self.0 = key;
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use std::collections::HashMap;
     use std::time::Duration;
 
     use super::*;
@@ -207,7 +182,11 @@ mod tests {
         let mut fired = 0;
         for step in 0.. {
             if step < 20_000 {
-                let key = Key((random() % 3000).wrapping_mul(0x9E37_79B9_7F4A_7C15));
+                // Few shards and few fragments, so that runs form and wrap around.
+                let key = random() % 3000;
+                let key = Key(key << 44
+                    | (key % 3) << 32
+                    | (key % 700).wrapping_mul(0x9E37_79B9) & 0xFFFF_FFFF);
                 assert_eq!(table.find(key).is_some(), model.contains_key(&key));
                 let slot = table.reserve(key);
                 if random() % 4 == 0 {
