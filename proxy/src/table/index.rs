@@ -1,0 +1,111 @@
+//! From keys to slots, by linear probing.
+//!
+//! With millions of entries the cost is cache misses. Here a search and the insertion that follows
+//! it touch one cache line, where a general map touches two.
+
+use super::Slot;
+use crate::security::Key;
+
+/// A shard grows all at once, so it must stay small.
+const SHARDS: usize = 1024;
+
+pub(super) struct Index {
+    shards: Box<[Shard]>,
+}
+
+#[derive(Default)]
+struct Shard {
+    /// A power of two of them, at most half in use.
+    cells: Box<[Cell]>,
+    len: usize,
+}
+
+#[derive(Clone, Copy)]
+struct Cell {
+    /// The low half of the key. Keys are keyed hashes, so any of their bits will do.
+    fragment: u32,
+    slot: Slot,
+}
+
+const VACANT: Cell = Cell {
+    fragment: 0,
+    slot: Slot::NONE,
+};
+
+impl Index {
+    pub(super) fn new() -> Self {
+        Self {
+            shards: (0..SHARDS).map(|_| Shard::default()).collect(),
+        }
+    }
+
+    /// `has_key` tells whether a slot has the whole key.
+    pub(super) fn find(&self, key: Key, has_key: impl Fn(Slot) -> bool) -> Option<Slot> {
+        let shard = &self.shards[shard_of(key)];
+        let cells = shard.probe(key.0 as u32).map(|at| shard.cells[at]);
+        let mut run = cells.take_while(|cell| cell.slot != Slot::NONE);
+        run.find(|cell| cell.fragment == key.0 as u32 && has_key(cell.slot))
+            .map(|cell| cell.slot)
+    }
+
+    /// `key` must be new.
+    pub(super) fn insert(&mut self, key: Key, slot: Slot) {
+        let shard = &mut self.shards[shard_of(key)];
+        shard.len += 1;
+        if 2 * shard.len > shard.cells.len() {
+            let larger = vec![VACANT; (2 * shard.cells.len()).max(8)];
+            let old = std::mem::replace(&mut shard.cells, larger.into());
+            old.iter()
+                .filter(|cell| cell.slot != Slot::NONE)
+                .for_each(|&cell| shard.place(cell));
+        }
+        shard.place(Cell {
+            fragment: key.0 as u32,
+            slot,
+        });
+    }
+
+    pub(super) fn remove(&mut self, key: Key, slot: Slot) {
+        let shard = &mut self.shards[shard_of(key)];
+        let Some(mut gap) = shard
+            .probe(key.0 as u32)
+            .find(|&at| shard.cells[at].slot == slot)
+        else {
+            return;
+        };
+        // Later cells of the run move up, unless that would put them before their home.
+        let mask = shard.cells.len() - 1;
+        for at in shard.probe(gap as u32).skip(1) {
+            let cell = shard.cells[at];
+            if cell.slot == Slot::NONE {
+                break;
+            }
+            if at.wrapping_sub(cell.fragment as usize) & mask >= at.wrapping_sub(gap) & mask {
+                shard.cells[std::mem::replace(&mut gap, at)] = cell;
+            }
+        }
+        shard.cells[gap] = VACANT;
+        shard.len -= 1;
+    }
+}
+
+impl Shard {
+    /// Every position once, from the home of `fragment` on.
+    fn probe(&self, fragment: u32) -> impl Iterator<Item = usize> + use<> {
+        let count = self.cells.len();
+        (0..count).map(move |step| (fragment as usize + step) & (count - 1))
+    }
+
+    fn place(&mut self, cell: Cell) {
+        if let Some(at) = self
+            .probe(cell.fragment)
+            .find(|&at| self.cells[at].slot == Slot::NONE)
+        {
+            self.cells[at] = cell;
+        }
+    }
+}
+
+fn shard_of(key: Key) -> usize {
+    (key.0 >> 32) as usize % SHARDS
+}
