@@ -33,18 +33,18 @@ impl Text for &str {
 impl Text for u32 {
     fn put(self, out: &mut Vec<u8>) {
         let length = self.checked_ilog10().unwrap_or(0) as usize + 1;
-        let (mut digits, mut rest) = ([0; 10], self);
-        for digit in digits[..length].iter_mut().rev() {
+        let (start, mut rest) = (out.len(), self);
+        put_first(out, [0; 10], length);
+        for digit in out[start..].iter_mut().rev() {
             (*digit, rest) = (b'0' + (rest % 10) as u8, rest / 10);
         }
-        put_first(out, &digits, length);
     }
 }
 
 /// A copy of fixed size is a few instructions, and any other a call.
 #[inline]
-fn put_first<const N: usize>(out: &mut Vec<u8>, text: &[u8; N], length: usize) {
-    out.extend_from_slice(text);
+fn put_first<const N: usize>(out: &mut Vec<u8>, text: [u8; N], length: usize) {
+    out.extend_from_slice(&text);
     out.truncate(out.len() - N + length);
 }
 
@@ -59,7 +59,6 @@ impl Text for IpAddr {
     fn put(self, out: &mut Vec<u8>) {
         match self {
             Self::V4(ip) => {
-                let (mut text, mut length) = ([0; 16], 0);
                 for octet in ip.octets() {
                     let skipped = usize::from(octet < 100) + usize::from(octet < 10);
                     let digits = [
@@ -69,10 +68,9 @@ impl Text for IpAddr {
                         b'.',
                     ];
                     let dotted = u32::from_le_bytes(digits) >> (8 * skipped);
-                    text[length..length + 4].copy_from_slice(&dotted.to_le_bytes());
-                    length += 4 - skipped;
+                    put_first(out, dotted.to_le_bytes(), 4 - skipped);
                 }
-                put_first(out, &text, length - 1);
+                out.pop();
             }
             // Writing to a vector cannot fail.
             Self::V6(ip) => _ = write!(out, "{ip}"),
@@ -99,8 +97,7 @@ impl<const DIGITS: usize> Text for Base32<DIGITS> {
     #[inline]
     fn put(self, out: &mut Vec<u8>) {
         let digit = |index: usize| (self.0 >> (5 * (DIGITS - 1 - index))) as usize % 32;
-        let digits: [u8; DIGITS] = std::array::from_fn(|index| ALPHABET[digit(index)]);
-        out.extend_from_slice(&digits);
+        out.extend((0..DIGITS).map(|index| ALPHABET[digit(index)]));
     }
 }
 
