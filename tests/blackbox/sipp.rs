@@ -132,8 +132,9 @@ impl Bench {
     /// Returns once it listens.
     fn server(&self, scenario: &str, host: u8, calls: u32, keys: &[(&str, &str)]) -> Sipp {
         let mut process = Process::spawn(self.sipp(scenario, host, calls, keys), &[]);
+        // Port 5060 with no peer, which leaves out the old connections of an earlier run.
         let socket = format!(
-            "{:08X}:13C4",
+            "{:08X}:13C4 00000000:0000",
             u32::from_ne_bytes(self.network.ip(host).octets())
         );
         eventually("SIPp to listen", || {
