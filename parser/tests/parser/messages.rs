@@ -1,0 +1,183 @@
+use mayday_sip::{
+    ErrorKind, HeaderName, MAX_HEADERS, MAX_MESSAGE_BYTES, Message, Method, Splice, StartLine,
+};
+
+use crate::{request, request_of_length, text};
+
+const ODD_FIELDS: &str = "t: <sip:b@h>\r\nVIA  : SIP/2.0/UDP a,\r\n SIP/2.0/UDP b\r\nX-Other:1\r\n\
+    p-CHARGING-function-addresses:\tccf=x \r\nv: SIP/2.0/TCP c\r\nSubject:\r\nI:\r\n\tfolded\r\n";
+
+#[test]
+fn fields_are_found_however_they_are_written() {
+    let bytes = request(ODD_FIELDS, b"");
+    let message = Message::parse(&bytes).unwrap();
+    let values = |name| message.values(name).map(text).collect::<Vec<_>>();
+    assert_eq!(
+        values(HeaderName::Via),
+        ["SIP/2.0/UDP a", "SIP/2.0/UDP b", "SIP/2.0/TCP c"]
+    );
+    assert_eq!(values(HeaderName::To), ["<sip:b@h>"]);
+    assert_eq!(values(HeaderName::CallId), ["folded"]);
+    assert_eq!(values(HeaderName::PChargingFunctionAddresses), ["ccf=x"]);
+    assert_eq!(values(HeaderName::Other), ["1"]);
+    assert!(
+        message.repeated().contains(HeaderName::Via)
+            && !message.repeated().contains(HeaderName::To)
+    );
+    let lines: Vec<u8> = message
+        .headers()
+        .flat_map(|header| header.line)
+        .copied()
+        .collect();
+    assert_eq!(lines, message.header_block());
+}
+
+#[test]
+fn a_value_is_found_after_a_name_of_any_length() {
+    for length in 1..300 {
+        let bytes = request(&format!("{}: value\r\n", "q".repeat(length)), b"");
+        assert_eq!(
+            Message::parse(&bytes).unwrap().value(HeaderName::Other),
+            Some(&b"value"[..])
+        );
+    }
+}
+
+#[test]
+fn start_lines() {
+    let start_line = |bytes| Message::parse(bytes).unwrap().start_line();
+    let (token, uri) = (&b"invite"[..], &b"tel:112"[..]);
+    let method = Method::Extension;
+    assert_eq!(
+        start_line(b"\r\ninvite tel:112 sip/2.0\r\n\r\n"),
+        StartLine::Request { method, token, uri }
+    );
+    assert_eq!(
+        start_line(b"SIP/2.0 100 \r\n\r\n"),
+        StartLine::Response {
+            status: 100,
+            reason: b""
+        }
+    );
+}
+
+#[test]
+fn a_binary_body_ends_at_its_content_length() {
+    let body: Vec<u8> = (0..=255).chain(*b"\r\n\r\n").collect();
+    let bytes = request("", &body);
+    let with_excess = [&bytes[..], b"BYE"].concat();
+    let message = Message::parse(&with_excess).unwrap();
+    assert_eq!(
+        (message.body(), message.as_bytes()),
+        (&body[..], &bytes[..])
+    );
+}
+
+#[test]
+fn errors_name_the_cause_and_the_offset() {
+    for (input, kind, offset) in [
+        ("\r\n\r\n", ErrorKind::Empty, 0),
+        ("BYE a:b SIP/3.0\r\n\r\n", ErrorKind::Version, 8),
+        ("BYE a: b SIP/2.0\r\n\r\n", ErrorKind::StartLine, 3),
+        ("SIP/2.0 700 No\r\n\r\n", ErrorKind::StartLine, 8),
+        (
+            "\r\nBYE a:b SIP/2.0\r\nno colon\r\n\r\n",
+            ErrorKind::Header,
+            19,
+        ),
+        (
+            "BYE a:b SIP/2.0\r\nSubject: one\rTo: hidden\r\n\r\n",
+            ErrorKind::Header,
+            17,
+        ),
+        ("BYE a:b SIP/2.0\r\nTo: x\r\n", ErrorKind::Unterminated, 24),
+        (
+            "BYE a:b SIP/2.0\r\nl: -1\r\n\r\n",
+            ErrorKind::ContentLength,
+            20,
+        ),
+        (
+            "BYE a:b SIP/2.0\r\nl: 0\r\nl: 1\r\n\r\nx",
+            ErrorKind::ContentLength,
+            26,
+        ),
+        ("BYE a:b SIP/2.0\r\nl: 2\r\n\r\nx", ErrorKind::ShortBody, 26),
+    ] {
+        let error = Message::parse(input.as_bytes()).unwrap_err();
+        assert_eq!((error.kind, error.offset), (kind, offset), "{input:?}");
+        assert!(error.to_string().ends_with(&format!("at byte {offset}")));
+    }
+}
+
+#[test]
+fn the_limits_are_exact() {
+    let kind = |bytes: Vec<u8>| Message::parse(&bytes).err().map(|error| error.kind);
+    assert_eq!(kind(request_of_length(MAX_MESSAGE_BYTES)), None);
+    assert_eq!(
+        kind(request_of_length(MAX_MESSAGE_BYTES + 1)),
+        Some(ErrorKind::TooLong)
+    );
+    assert_eq!(
+        kind(request(&"X: 1\r\n".repeat(MAX_HEADERS - 1), b"")),
+        None
+    );
+    assert_eq!(
+        kind(request(&"X: 1\r\n".repeat(MAX_HEADERS), b"")),
+        Some(ErrorKind::TooManyHeaders)
+    );
+}
+
+#[test]
+fn a_splice_changes_only_what_it_names() {
+    let bytes = request("To: x\r\nRoute: y\r\n", b"\0body");
+    let message = Message::parse(&bytes).unwrap();
+    let to = message.header(HeaderName::To).unwrap();
+    let mut out = Vec::new();
+    let mut splice = Splice::new(&bytes, &mut out);
+    splice.before(to.line).extend(b"A: 1\r\n");
+    splice.after(to.value()).extend(b";tag=2");
+    splice.remove(message.header(HeaderName::Route).unwrap().line);
+    splice.finish();
+    assert_eq!(out, request("A: 1\r\nTo: x;tag=2\r\n", b"\0body"));
+}
+
+#[test]
+fn whatever_can_be_read_has_a_canonical_form_with_the_same_fields_and_body() {
+    let mut seed = 1u64;
+    let mut below = move |limit: usize| {
+        seed = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+        (seed >> 33) as usize % limit
+    };
+    let mut repaired = 0;
+    for _ in 0..20_000 {
+        let mut bytes = request(ODD_FIELDS, b"body");
+        for _ in 0..=below(4) {
+            let at = below(bytes.len());
+            bytes.splice(
+                at..at + below(2),
+                (below(4) > 0).then(|| b"\r\n\t :,\0\xffl9"[below(10)]),
+            );
+        }
+        let Ok((message, _)) = Message::parse_tolerant(&bytes) else {
+            continue;
+        };
+        let mut out = Vec::new();
+        message.write_canonical(&mut out);
+        let Ok(copy) = Message::parse(&out) else {
+            panic!("{:?}", String::from_utf8_lossy(&bytes));
+        };
+        let names = |message: &Message| -> Vec<_> {
+            let names = message.headers().map(|header| header.name);
+            names
+                .filter(|name| !matches!(name, HeaderName::Malformed | HeaderName::ContentLength))
+                .collect()
+        };
+        assert!(copy.is_canonical());
+        assert_eq!(
+            (names(&copy), copy.body()),
+            (names(&message), message.body())
+        );
+        repaired += usize::from(!message.is_canonical());
+    }
+    assert!(repaired > 5_000);
+}

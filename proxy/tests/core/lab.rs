@@ -1,0 +1,196 @@
+//! Two workers, with a clock that jumps and a network that is a list.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mayday::Config;
+use mayday::internals::{Engine, Flow, ListenerId, Outbox, Shared, TableSizes, Time, WorkerId};
+
+pub(crate) const HANDSET: &str = "127.0.1.1:5060";
+pub(crate) const SCSCF: &str = "127.0.0.20:5080";
+pub(crate) const ECSCF: [&str; 2] = ["127.0.0.31:5080", "127.0.0.32:5080"];
+
+const CONFIG: &str = r#"
+    node = { domain = "ims.example", workers = 2 }
+    access = { listen = ["udp:127.0.0.10:5060"] }
+    core = { listen = ["udp:127.0.0.11:5060"], registrars = ["sip:127.0.0.20:5080"] }
+    [emergency]
+    probe_interval = "off"
+    ecscf = [{ uri = "sip:127.0.0.31:5080" }, { uri = "sip:127.0.0.32:5080", priority = 2 }]
+"#;
+
+/// A message that the proxy sent.
+pub(crate) struct Sent {
+    /// In tenths of a second since the lab was last [reset](Lab::reset).
+    pub(crate) at: u64,
+    pub(crate) to: String,
+    pub(crate) text: String,
+}
+
+pub(crate) struct Lab {
+    shared: Arc<Shared>,
+    engines: [Engine; 2],
+    now: Time,
+    origin: Time,
+    pub(crate) sent: Vec<Sent>,
+}
+
+impl Lab {
+    pub(crate) fn new() -> Self {
+        let (shared, now) = (
+            Shared::new(Config::parse(CONFIG, "test").unwrap(), [3; 32]),
+            Time::default(),
+        );
+        let engines = [0, 1].map(|worker| Engine::new(shared.clone(), WorkerId(worker), now));
+        Self {
+            shared,
+            engines,
+            now,
+            origin: now,
+            sent: Vec::new(),
+        }
+    }
+
+    /// A lab whose handset is registered, and the Path of that registration.
+    pub(crate) fn registered() -> (Self, String) {
+        let mut lab = Self::new();
+        lab.receive(HANDSET, request("REGISTER", "sip:ims.example", HANDSET, ""));
+        let register = lab.last(SCSCF, "REGISTER");
+        lab.receive(SCSCF, response(&register, 200, ""));
+        lab.wait(40);
+        lab.reset();
+        (lab, field(&register, "Path").into())
+    }
+
+    pub(crate) fn reset(&mut self) {
+        (self.origin, self.sent) = (self.now, Vec::new());
+    }
+
+    /// Messages land on the workers in turn, so that many are handed over.
+    pub(crate) fn receive(&mut self, from: &str, bytes: impl AsRef<[u8]>) {
+        let worker = self.sent.len() % 2;
+        let listener = ListenerId((from != HANDSET).into());
+        let flow = Flow {
+            listener,
+            remote: from.parse().unwrap(),
+            worker: WorkerId(worker as u8),
+        };
+        let mut out = Outbox::default();
+        self.engines[worker].handle_message(self.now, flow, bytes.as_ref(), &mut out);
+        self.flush(out);
+    }
+
+    pub(crate) fn wait(&mut self, seconds: u64) {
+        let end = self.now + Duration::from_secs(seconds);
+        while let Some(due) = self
+            .engines
+            .iter()
+            .filter_map(Engine::poll_timeout)
+            .min()
+            .filter(|&due| due <= end)
+        {
+            self.now = self.now.max(due);
+            let mut out = Outbox::default();
+            self.engines
+                .iter_mut()
+                .for_each(|engine| engine.handle_timeout(self.now, &mut out));
+            self.flush(out);
+        }
+        self.now = end;
+    }
+
+    fn flush(&mut self, mut out: Outbox) {
+        while let Some(handover) = out.handovers.pop() {
+            self.engines[usize::from(handover.to.0)].handle_handover(self.now, &handover, &mut out);
+        }
+        self.sent.extend(out.transmits.iter().map(|transmit| Sent {
+            at: (self.now - self.origin).as_millis() as u64 / 100,
+            to: transmit.flow.remote.to_string(),
+            text: String::from_utf8_lossy(&out.bytes[transmit.range.clone()]).into(),
+        }));
+    }
+
+    /// What went to `to` with this method or status.
+    pub(crate) fn all(&self, to: &str, kind: &str) -> impl Iterator<Item = &Sent> {
+        let is_kind =
+            move |sent: &&Sent| sent.text.trim_start_matches("SIP/2.0 ").starts_with(kind);
+        self.sent
+            .iter()
+            .filter(move |sent| sent.to == to)
+            .filter(is_kind)
+    }
+
+    pub(crate) fn times(&self, to: &str, kind: &str) -> Vec<u64> {
+        self.all(to, kind).map(|sent| sent.at).collect()
+    }
+
+    pub(crate) fn last(&self, to: &str, kind: &str) -> String {
+        self.all(to, kind)
+            .last()
+            .unwrap_or_else(|| panic!("no {kind} to {to}"))
+            .text
+            .clone()
+    }
+
+    pub(crate) fn tables(&self) -> TableSizes {
+        self.shared.table_sizes()
+    }
+
+    /// Waits out every lifetime, after which nothing may be left.
+    pub(crate) fn assert_drains(mut self) {
+        self.wait(60 * 86_400);
+        assert_eq!(self.tables(), TableSizes::default());
+        assert!(
+            self.engines
+                .iter()
+                .all(|engine| engine.poll_timeout().is_none())
+        );
+    }
+}
+
+/// `fields` may bring its own To. An ACK or CANCEL gets the branch of the INVITE.
+pub(crate) fn request(method: &str, uri: &str, from: &str, fields: &str) -> String {
+    let branch = if ["ACK", "CANCEL"].contains(&method) {
+        "INVITE"
+    } else {
+        method
+    };
+    let to = if fields.starts_with("To:") {
+        ""
+    } else {
+        "To: <sip:user@ims.example>\r\n"
+    };
+    format!(
+        "{method} {uri} SIP/2.0\r\nVia: SIP/2.0/UDP {from};branch=z9hG4bK{branch};rport\r\n\
+         From: <sip:user@ims.example>;tag=a\r\n{to}{fields}Call-ID: {from}\r\nCSeq: 1 {method}\r\n\
+         Max-Forwards: 70\r\nContact: <sip:{from}>\r\nContent-Length: 0\r\n\r\n"
+    )
+}
+
+pub(crate) fn response(request: &str, status: u16, fields: &str) -> String {
+    let echoed = [
+        "Via:",
+        "From:",
+        "Call-ID:",
+        "CSeq:",
+        "Record-Route:",
+        "Path:",
+    ];
+    let lines = request
+        .split_inclusive("\r\n")
+        .filter(|line| echoed.iter().any(|name| line.starts_with(name)));
+    let to = field(request, "To");
+    let tag = if to.contains(";tag=") { "" } else { ";tag=b" };
+    format!(
+        "SIP/2.0 {status} X\r\n{}To: {to}{tag}\r\n{fields}Content-Length: 0\r\n\r\n",
+        lines.collect::<String>()
+    )
+}
+
+/// Empty if there is none.
+pub(crate) fn field<'a>(message: &'a str, name: &str) -> &'a str {
+    message
+        .lines()
+        .find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+        .unwrap_or_default()
+}

@@ -1,0 +1,5 @@
+//! The protocol core in virtual time: what tests over sockets cannot time exactly or repeat enough.
+
+mod corruption;
+mod lab;
+mod timers;

@@ -1,0 +1,157 @@
+//! The timers of RFC 3261 17 at their default values, in tenths of a second.
+
+use crate::lab::{ECSCF, HANDSET, Lab, SCSCF, request, response};
+
+const CALLEE: &str = "sip:callee@ims.example";
+const ANSWERED: &str = "To: <sip:user@ims.example>;tag=b\r\n";
+
+/// Timers E and G double up to T2.
+const CAPPED: [u64; 11] = [0, 5, 15, 35, 75, 115, 155, 195, 235, 275, 315];
+
+/// Runs `test` on a request from the handset and on one to it, with who sent it and who got it.
+fn both_ways(method: &str, test: impl Fn(&mut Lab, &dyn Fn(&str, &str) -> String, &str, &str)) {
+    for (from, to) in [(HANDSET, SCSCF), (SCSCF, HANDSET)] {
+        let (mut lab, path) = Lab::registered();
+        let route = if from == SCSCF {
+            format!("Route: {path}\r\n")
+        } else {
+            String::new()
+        };
+        let make =
+            |method: &str, fields: &str| request(method, CALLEE, from, &format!("{fields}{route}"));
+        lab.receive(from, make(method, ""));
+        test(&mut lab, &make, from, to);
+        lab.assert_drains();
+    }
+}
+
+#[test]
+fn an_invite_is_sent_by_timer_a_until_timer_b_and_its_408_by_timer_g_until_timer_h() {
+    both_ways("INVITE", |lab, _, from, to| {
+        lab.wait(70);
+        assert_eq!(lab.times(from, "100"), [0]);
+        assert_eq!(lab.times(to, "INVITE"), [0, 5, 15, 35, 75, 155, 315]);
+        assert_eq!(lab.times(from, "408"), CAPPED.map(|at| 320 + at));
+        assert_eq!((lab.tables().transactions, lab.tables().dialogs), (0, 0));
+    });
+}
+
+#[test]
+fn timer_c_restarts_on_ringing_and_then_cancels() {
+    both_ways("INVITE", |lab, _, from, to| {
+        let ringing = response(&lab.last(to, "INVITE"), 180, "");
+        lab.receive(to, &ringing);
+        lab.wait(100);
+        lab.receive(to, &ringing);
+        lab.wait(218);
+        assert_eq!(lab.times(to, "INVITE"), [0]);
+        assert_eq!(lab.times(to, "CANCEL"), CAPPED.map(|at| 2850 + at));
+        assert_eq!(lab.times(from, "408")[0], 2850 + 320);
+    });
+}
+
+#[test]
+fn a_failure_is_acknowledged_until_timer_d_and_its_ack_ends_timer_g() {
+    both_ways("INVITE", |lab, make, from, to| {
+        let busy = response(&lab.last(to, "INVITE"), 486, "");
+        lab.receive(to, &busy);
+        lab.wait(1);
+        lab.receive(from, make("ACK", ANSWERED));
+        for seconds in [30, 2] {
+            lab.wait(seconds);
+            lab.receive(to, &busy);
+        }
+        assert_eq!(lab.times(to, "ACK"), [0, 310]);
+        assert_eq!(lab.times(from, "486"), [0, 5]);
+        assert_eq!(lab.tables().transactions, 0);
+    });
+}
+
+#[test]
+fn until_timer_l_every_2xx_is_relayed_and_the_invite_absorbed() {
+    both_ways("INVITE", |lab, make, from, to| {
+        let ok = response(&lab.last(to, "INVITE"), 200, "");
+        lab.receive(to, &ok);
+        lab.wait(31);
+        lab.receive(from, make("INVITE", ""));
+        lab.receive(to, &ok);
+        lab.wait(2);
+        lab.receive(to, &ok);
+        assert_eq!(lab.times(from, "200"), [0, 310]);
+        assert_eq!(lab.times(to, "INVITE"), [0]);
+        assert_eq!((lab.tables().transactions, lab.tables().dialogs), (0, 1));
+    });
+}
+
+/// RFC 4320 4.
+#[test]
+fn another_request_is_sent_by_timer_e_gets_100_late_and_never_408() {
+    both_ways("MESSAGE", |lab, _, from, to| {
+        lab.wait(33);
+        lab.receive(to, response(&lab.last(to, "MESSAGE"), 200, ""));
+        lab.wait(60);
+        assert_eq!(lab.times(to, "MESSAGE"), CAPPED);
+        assert_eq!(
+            (lab.times(from, "100"), lab.times(from, "").len()),
+            (vec![35], 1)
+        );
+    });
+}
+
+#[test]
+fn its_response_is_repeated_until_timer_j() {
+    both_ways("MESSAGE", |lab, make, from, to| {
+        lab.receive(to, response(&lab.last(to, "MESSAGE"), 202, ""));
+        lab.wait(31);
+        lab.receive(from, make("MESSAGE", ""));
+        lab.wait(2);
+        assert_eq!(
+            (lab.times(from, "202"), lab.times(to, "MESSAGE")),
+            (vec![0, 310], vec![0])
+        );
+        assert_eq!(lab.tables().transactions, 0);
+    });
+}
+
+#[test]
+fn a_cancel_waits_for_a_provisional_response() {
+    both_ways("INVITE", |lab, make, from, to| {
+        lab.receive(from, make("CANCEL", ""));
+        lab.wait(1);
+        lab.receive(to, response(&lab.last(to, "INVITE"), 100, ""));
+        lab.wait(1);
+        lab.receive(to, response(&lab.last(to, "CANCEL"), 200, ""));
+        lab.wait(40);
+        assert_eq!(lab.times(to, "CANCEL"), [10, 15]);
+        assert_eq!(
+            (lab.times(from, "200"), lab.times(from, "487")[0]),
+            (vec![0], 330)
+        );
+    });
+}
+
+#[test]
+fn an_ecscf_gets_one_second_of_silence_or_four_after_its_100() {
+    let mut lab = Lab::new();
+    lab.receive(HANDSET, request("INVITE", "tel:112", HANDSET, ""));
+    lab.wait(3);
+    assert_eq!(
+        ECSCF.map(|ecscf| lab.times(ecscf, "INVITE")),
+        [[0, 5], [10, 15]]
+    );
+    assert_eq!(lab.times(HANDSET, "380")[0], 20);
+    lab.assert_drains();
+
+    let mut lab = Lab::new();
+    lab.receive(HANDSET, request("INVITE", "tel:112", HANDSET, ""));
+    lab.receive(ECSCF[0], response(&lab.last(ECSCF[0], "INVITE"), 100, ""));
+    lab.wait(5);
+    assert_eq!(
+        (
+            lab.times(ECSCF[0], "CANCEL")[0],
+            lab.times(ECSCF[1], "INVITE")[0]
+        ),
+        (40, 40)
+    );
+    lab.assert_drains();
+}
