@@ -39,6 +39,9 @@
     m=audio 40000 RTP/AVP 104
     a=rtpmap:104 AMR-WB/16000
   ]]></send>
+  <!-- On a slow machine, copies of the INVITE are on their way already. -->
+  <label id="answered"/>
+  <recv request="INVITE" optional="true" next="answered"/>
   <recv request="ACK"/>
   <recv request="BYE"/>
   <send><![CDATA[
