@@ -70,6 +70,11 @@ pub(crate) const BRANCH_PREFIX: &[u8] = b"z9hG4bKmd";
 /// Every flow token starts so, right after `sip:`, and goes on with a steering hash as in a branch.
 pub(crate) const TOKEN_PREFIX: &[u8] = b"mdf";
 
+/// Ends the branches and flow tokens of emergency calls and registrations. Peers echo those in every
+/// response and in-dialog request, so the kernel can tell the whole call without keeping state.
+/// However it is aligned, it covers a 4-byte word at a multiple of 8, so the search takes long steps.
+pub(crate) const EMERGENCY_MARK: &[u8] = b"___________";
+
 /// The port of a URI or Via that names none (RFC 3261 19.1.2).
 pub(crate) const DEFAULT_PORT: u16 = 5060;
 

@@ -28,5 +28,6 @@ pub use server::{Server, StartError};
 pub mod internals {
     pub use crate::engine::{Engine, Handover, Outbox, Shared, Stages, TableSizes, Transmit};
     pub use crate::flow::{Flow, ListenerId, Side, Transport, WorkerId};
+    pub use crate::overload::{Backlog, Gauge, Pressure};
     pub use crate::time::Time;
 }

@@ -20,7 +20,7 @@ use crate::engine::{Shared, TableSizes};
 use crate::flow::{ListenerId, Transport, WorkerId};
 use crate::io::{
     Backend, ConnectionQuota, Crew, Epoll, Mailbox, Uring, Worker, allowed_cpus, listen,
-    pin_thread, raise_descriptor_limit,
+    pin_thread, raise_descriptor_limit, steer,
 };
 
 /// Descriptors left for all that is neither a worker's nor a connection.
@@ -195,14 +195,14 @@ fn assemble(config: Config) -> Result<Crew, Cause> {
     for (index, listener) in config.listeners.iter().enumerate() {
         let group = listen(ListenerId(index as u8), listener, workers)
             .map_err(|error| Cause::Listen(*listener, error))?;
-        sockets
-            .iter_mut()
-            .zip(group)
-            .for_each(|(own, socket)| own.push(socket));
+        steer(&config, listener, &group);
+        for (place, socket) in group.into_iter().enumerate() {
+            sockets[place % workers].push(socket);
+        }
     }
 
     // Each worker also has a ring or an epoll, and a bell.
-    let taken = OTHER_DESCRIPTORS + workers * (config.listeners.len() + 2);
+    let taken = OTHER_DESCRIPTORS + workers * (sockets[0].len() + 2);
     let quota = ConnectionQuota::new(config.limits.connections, descriptors.saturating_sub(taken));
     let has_tcp = config
         .listeners

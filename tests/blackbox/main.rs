@@ -20,6 +20,7 @@ mod dialogs;
 mod emergency_callers;
 mod emergency_dialogs;
 mod emergency_failover;
+mod emergency_lane;
 mod emergency_numbers;
 mod emergency_pool;
 mod emergency_rejection;

@@ -113,6 +113,8 @@ pub(crate) struct Emergency {
     /// At most 64, and at least one while `enabled`.
     pub(crate) ecscf: Vec<Peer>,
     pub(crate) numbers: Vec<Number>,
+    /// Handsets with these addresses are on an emergency bearer, and always use the emergency lane.
+    pub(crate) address_pools: Vec<IpNet>,
     /// When set, a URN loses labels from the right until it is one of these, the service of a
     /// listed number, or plain `sos` (TS 24.229 5.2.10.3). Otherwise it is forwarded as it came.
     pub(crate) shorten_to: Option<Vec<String>>,

@@ -35,6 +35,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "progress_timeout",
             "probe_interval",
             "ecscf",
+            "address_pools",
             "shorten_to",
             "numbers",
             "reject",

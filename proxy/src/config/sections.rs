@@ -198,6 +198,7 @@ fn emergency(section: &Section<'_>, listeners: &[Listener]) -> Result<Emergency>
         numbers: section
             .optional("numbers", numbers)?
             .unwrap_or(universal.into()),
+        address_pools: texts(section, "address_pools", syntax::network)?.unwrap_or_default(),
         shorten_to: texts(section, "shorten_to", syntax::service)?,
         reject: reject(&section.section("reject")?)?,
     })

@@ -75,6 +75,7 @@ impl Prober {
             slot: Slot::NONE,
             key: Key(self.round.0.wrapping_add(index as u64)),
             attempt: index as u8,
+            emergency: true,
         }
     }
 }

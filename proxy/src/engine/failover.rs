@@ -175,7 +175,7 @@ impl Proxy<'_> {
             let route = &pool.members[peer].route;
             let (via, token) = (
                 (route.next_hop.listener, branch),
-                FlowToken::for_dialog(&shared.keys, handset),
+                FlowToken::for_dialog(&shared.keys, handset, branch.emergency),
             );
             let draft = self
                 .link
@@ -277,6 +277,7 @@ impl Proxy<'_> {
         ) else {
             return;
         };
+        self.link.emergency = branch.emergency;
         if self.hand_over(branch.steering, flow, HandoverKind::Undelivered, bytes) {
             return;
         }

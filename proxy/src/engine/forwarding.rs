@@ -7,7 +7,7 @@ use super::{Proxy, Shared};
 use crate::dialog::{DialogUse, creates_dialog};
 use crate::flow::{Destination, Endpoint, steering_hash};
 use crate::metrics::Reason;
-use crate::overload::has_room;
+use crate::overload::{Class, has_room};
 use crate::security::Key;
 use crate::table::Slot;
 use crate::transaction::{
@@ -51,6 +51,7 @@ impl Routed<'_> {
                 slot: Slot::NONE,
                 key,
                 attempt: 0,
+                emergency: link.emergency,
             };
             link.send(to, |out| {
                 self.edits
@@ -76,6 +77,12 @@ impl Routed<'_> {
 }
 
 impl Proxy<'_> {
+    /// Sheds a new request if its queue is too far behind.
+    pub(super) fn check_load(&mut self, class: Class) -> Result<(), Reason> {
+        let admitted = self.link.emergency || self.state.shedder.admit(class);
+        admitted.then_some(()).ok_or(Reason::Overload)
+    }
+
     /// Checks that the tables have room for what `request` will add.
     pub(super) fn check_room(&self, request: &Request) -> Result<(), Reason> {
         let config = &self.shared.config;
@@ -114,6 +121,7 @@ impl Proxy<'_> {
         if request.method == Method::Invite {
             self.reply(request, 100, transaction.key);
         }
+        self.state.shedder.note_served();
         transaction.dialog = dialog;
         self.state.transactions.settle(self.link.now, transaction);
     }

@@ -28,7 +28,7 @@ use crate::dialog::Dialogs;
 use crate::emergency::Prober;
 use crate::flow::{Destination, Endpoint, Flow, Side, WorkerId, owner, steering_hash};
 use crate::metrics::{Counters, Reason};
-use crate::overload::SourceRate;
+use crate::overload::{Pressure, Shedder, SourceRate};
 use crate::registration::Registrations;
 use crate::time::Time;
 use crate::transaction::{Link, Transactions};
@@ -49,6 +49,7 @@ struct State {
     transactions: Transactions,
     dialogs: Dialogs,
     registrations: Registrations,
+    shedder: Shedder,
     source_rate: Option<SourceRate>,
     prober: Option<Prober>,
     /// Room for a message that must be rewritten before it is handled.
@@ -74,6 +75,7 @@ impl Engine {
             transactions: Transactions::new(),
             dialogs: Dialogs::new(),
             registrations: Registrations::new(&shared.keys),
+            shedder: Shedder::new(),
             source_rate: config.limits.source_rate.map(SourceRate::new),
             prober: probe_interval.map(|interval| Prober::new(interval, now)),
             scratch: Vec::new(),
@@ -83,6 +85,11 @@ impl Engine {
             worker,
             state,
         }
+    }
+
+    /// Says how far behind the queue is that the next messages come from.
+    pub fn set_pressure(&mut self, pressure: Pressure) {
+        self.state.shedder.pressure = pressure;
     }
 
     /// A datagram, or one framed message of a stream.
@@ -226,6 +233,7 @@ impl<'a> Proxy<'a> {
             self.link.out.handovers.push(Handover {
                 to,
                 emergency: self.link.emergency,
+                posted: self.link.now,
                 flow,
                 kind,
                 bytes: bytes.into(),

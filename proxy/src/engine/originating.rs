@@ -9,6 +9,7 @@ use crate::dialog::{Icid, Party, creates_dialog};
 use crate::emergency::{Caller, Match, Scope, Service, screen, visited_country};
 use crate::flow::Endpoint;
 use crate::metrics::Reason;
+use crate::overload::Class;
 use crate::pool::PeerSet;
 use crate::registration::{Association, Pinned, Registration};
 use crate::security::policing::Policy;
@@ -41,7 +42,7 @@ impl<'a> Origin<'a> {
             target: service.map_or(Target::Received(self.request.uri), Target::Service),
             routing: Routing::Set(route),
             record_route: creates_dialog(self.request.method)
-                .then(|| FlowToken::for_dialog(&shared.keys, self.handset)),
+                .then(|| FlowToken::for_dialog(&shared.keys, self.handset, service.is_some())),
             policy: if self.registration.is_some() {
                 Policy::FROM_HANDSET
             } else {
@@ -150,6 +151,7 @@ impl Proxy<'_> {
             self.reply(request, 200, key);
             return Ok(());
         }
+        self.check_load(Class::Call)?;
         self.check_room(request)?;
         let origin = Origin {
             request,
@@ -356,7 +358,7 @@ impl Proxy<'_> {
             target: Target::Received(request.uri),
             routing: Routing::Set(route),
             record_route: is_target_refresh(request.method)
-                .then(|| FlowToken::for_dialog(&shared.keys, handset)),
+                .then(|| FlowToken::for_dialog(&shared.keys, handset, dialog.emergency)),
             policy: Policy::FROM_HANDSET,
         };
         let routed = Routed {

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::flow::{Destination, Flow, WorkerId};
+use crate::time::Time;
 
 /// Buffers that the driver lends to the core, and empties after each batch of calls.
 #[derive(Debug, Default)]
@@ -36,6 +37,7 @@ pub struct Handover {
     pub to: WorkerId,
     /// Whether it is known to belong to an emergency call or registration.
     pub emergency: bool,
+    pub(crate) posted: Time,
     pub(crate) flow: Flow,
     pub(crate) kind: HandoverKind,
     pub(crate) bytes: Box<[u8]>,
@@ -56,6 +58,7 @@ impl Outbox {
     /// Sends the message at `range` from `worker`, or through the worker that has the connection.
     pub(crate) fn transmit(
         &mut self,
+        now: Time,
         worker: WorkerId,
         to: Destination,
         range: Range<usize>,
@@ -82,6 +85,7 @@ impl Outbox {
             );
             self.handovers.push(Handover {
                 to: holder,
+                posted: now,
                 emergency,
                 flow,
                 kind,

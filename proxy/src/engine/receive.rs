@@ -6,6 +6,7 @@ use super::Proxy;
 use super::outbox::HandoverKind;
 use crate::flow::{Destination, Endpoint, Flow, Side, TOKEN_PREFIX, steering_hash};
 use crate::metrics::Reason;
+use crate::overload::Pressure;
 use crate::security::Key;
 use crate::transaction::Transaction;
 use crate::wire::forward::undo_strict_routing;
@@ -160,7 +161,14 @@ impl Proxy<'_> {
                 ..
             }
         );
-        if let Some(status) = status_for(refusal.reason).filter(|_| !is_ack) {
+        let Some(status) = status_for(refusal.reason).filter(|_| !is_ack) else {
+            return;
+        };
+        let shedder = &mut self.state.shedder;
+        let is_flood = status == 503 || shedder.pressure != Pressure::NONE;
+        // A source beyond its rate gets none of the emergency lane's sending.
+        self.link.emergency &= refusal.reason != Reason::SourceRate;
+        if self.link.emergency || !is_flood || shedder.may_refuse(self.link.now) {
             let tag = self.shared.keys.texts_key(
                 (),
                 [

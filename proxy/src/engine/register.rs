@@ -6,7 +6,7 @@ use super::Proxy;
 use super::forwarding::Routed;
 use crate::dialog::Icid;
 use crate::metrics::Reason;
-use crate::overload::has_room;
+use crate::overload::{Class, has_room};
 use crate::pool::PeerSet;
 use crate::registration::{Association, Registering};
 use crate::security::policing::Policy;
@@ -28,8 +28,15 @@ impl Proxy<'_> {
         let registering = Registering::new(&shared.keys, request)?;
         self.link.emergency = registering.sos;
         self.check_rate(request)?;
-        self.check_room(request)?;
         let renews = association.is_some_and(|association| registering.renews(association, now));
+        // For one that answers a challenge, the core has already done most of the work. A refresh
+        // repeats its last answer.
+        if renews {
+            self.check_load(Class::Refresh)?;
+        } else if !registering.answers_challenge {
+            self.check_load(Class::Registration)?;
+        }
+        self.check_room(request)?;
         if !renews
             && !has_room(
                 shared.registry.registrations(),

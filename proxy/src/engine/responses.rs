@@ -35,6 +35,7 @@ impl Proxy<'_> {
             return self.count(Reason::NoTransaction);
         };
         let from_core = arrival.source.side == Side::Core;
+        self.link.emergency = from_core && branch.emergency;
         if from_core
             && self.hand_over(
                 branch.steering,

@@ -72,6 +72,7 @@ impl Stages {
                 slot: Slot(0),
                 key,
                 attempt: 0,
+                emergency: service.is_some(),
             },
         );
         origin

@@ -9,6 +9,7 @@ use super::receive::Arrival;
 use crate::dialog::{Icid, Party, creates_dialog};
 use crate::flow::{Destination, Endpoint, steering_hash};
 use crate::metrics::Reason;
+use crate::overload::Class;
 use crate::security::policing::Policy;
 use crate::security::{FlowToken, Key};
 use crate::transaction::{Purpose, Transaction};
@@ -49,6 +50,8 @@ impl Proxy<'_> {
             return Ok(());
         }
         let addressee = self.addressee(request);
+        let token = addressee.ok().and_then(|addressee| addressee.token);
+        self.link.emergency = token.is_some_and(FlowToken::is_emergency) || is_callback(request);
         if let Ok(addressee) = addressee
             && self.hand_over(
                 steering_hash(addressee.handset.ip),
@@ -135,11 +138,8 @@ impl Proxy<'_> {
             };
             Some((association, registration?))
         });
-        // RFC 7090 4.
-        let is_callback = message
-            .values(HeaderName::Priority)
-            .any(|value| value.eq_ignore_ascii_case(b"psap-callback"));
-        let emergency = is_callback || found.is_some_and(|(_, registration)| registration.sos);
+        let emergency =
+            self.link.emergency || found.is_some_and(|(_, registration)| registration.sos);
         self.link.emergency = emergency;
         request.validate(emergency)?;
         let (association, registration) = found.ok_or(
@@ -147,6 +147,7 @@ impl Proxy<'_> {
                 .token
                 .map_or(Reason::NoBinding, |_| Reason::FlowFailed),
         )?;
+        self.check_load(Class::Call)?;
         self.check_room(request)?;
 
         let delivery = Delivery {
@@ -236,7 +237,7 @@ impl Proxy<'_> {
         ) = (self.shared, *delivery);
         let record_route = delivery
             .record_route
-            .then(|| FlowToken::for_dialog(&shared.keys, handset));
+            .then(|| FlowToken::for_dialog(&shared.keys, handset, self.link.emergency));
         let edits = Forward {
             target,
             routing,
@@ -266,4 +267,10 @@ impl Proxy<'_> {
         }
         Ok(transaction)
     }
+}
+
+/// RFC 7090 4. Only the core can say so: the mark is removed from a handset's requests.
+fn is_callback(request: &Request) -> bool {
+    let mut priorities = request.message.values(HeaderName::Priority);
+    priorities.any(|value| value.eq_ignore_ascii_case(b"psap-callback"))
 }

@@ -6,8 +6,8 @@ use std::ptr::{self, NonNull};
 use io_uring::IoUring;
 use io_uring::types::BufRingEntry;
 
-/// Datagrams taken from one socket in one batch. Few buffers stay in the cache, and the socket
-/// is a better place for a backlog: there it delays no other socket's traffic.
+/// The most datagrams taken from one socket in one batch. Few buffers stay in the cache, and the
+/// socket is a better place for a backlog: there it delays no other socket's traffic.
 pub(super) const DATAGRAM_BATCH: u16 = 64;
 
 /// Holds any datagram, with io_uring's header and the source address. It is an odd number of cache
@@ -67,6 +67,8 @@ pub(super) struct BufferRing {
     entries: Buffers,
     buffers: Buffers,
     tail: u16,
+    /// The buffers that the kernel does not have, the warmest last.
+    idle: Vec<u16>,
 }
 
 impl BufferRing {
@@ -81,12 +83,12 @@ impl BufferRing {
         size: usize,
     ) -> io::Result<Self> {
         let entries = Buffers::new(1, usize::from(count) * size_of::<BufRingEntry>())?;
-        let mut this = Self {
+        let this = Self {
             entries,
             buffers: Buffers::new(count.into(), size)?,
             tail: 0,
+            idle: (0..count).rev().collect(),
         };
-        (0..count).for_each(|id| this.provide(id));
         // SAFETY: the memory has room for `count` entries, and the caller keeps it long enough.
         unsafe {
             ring.submitter().register_buf_ring_with_flags(
@@ -99,14 +101,23 @@ impl BufferRing {
         Ok(this)
     }
 
-    /// Lends out what the kernel put in buffer `id`, and then gives the buffer back.
+    /// Lends out what the kernel put in buffer `id`, which is then free for the next [`Self::offer`].
     ///
     /// # Safety
     /// `id` must come from a completion for this group, and be consumed once.
     pub(super) unsafe fn consume(&mut self, id: u16, length: usize, read: impl FnOnce(&[u8])) {
         // SAFETY: the buffer is ours from its completion until it is provided again.
         read(unsafe { self.buffers.filled(id.into(), length) });
-        self.provide(id);
+        self.idle.push(id);
+    }
+
+    /// Lets the kernel fill `quota` buffers, or as many as it has already.
+    pub(super) fn offer(&mut self, quota: u16) {
+        while self.buffers.count - self.idle.len() < quota.into()
+            && let Some(id) = self.idle.pop()
+        {
+            self.provide(id);
+        }
     }
 
     fn provide(&mut self, id: u16) {

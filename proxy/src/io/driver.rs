@@ -6,6 +6,7 @@ use std::sync::Arc;
 use crate::engine::{Engine, Outbox, Shared};
 use crate::flow::{Flow, WorkerId};
 use crate::metrics::{Counters, Reason};
+use crate::overload::Pressure;
 use crate::time::Time;
 
 /// A worker's protocol core, with the arguments that every call to it needs.
@@ -47,6 +48,11 @@ impl Driver {
             self.count(Reason::Panicked);
         }
         result
+    }
+
+    /// Holds for the messages that follow.
+    pub(super) fn set_pressure(&mut self, pressure: Pressure) {
+        self.engine.set_pressure(pressure);
     }
 
     pub(super) fn handle_message(&mut self, flow: Flow, bytes: &[u8]) {

@@ -10,7 +10,7 @@ use super::address::RawAddress;
 use super::buffers::{Buffers, DATAGRAM_BATCH, DATAGRAM_BUFFER};
 use super::connections::{Command, ConnectionId};
 use super::token::Token;
-use super::{Backend, Crew, ListenerSocket, Worker, check};
+use super::{Backend, Crew, Lane, ListenerSocket, Worker, check};
 use crate::engine::Outbox;
 use crate::flow::{Transport, WorkerId};
 
@@ -77,8 +77,13 @@ impl Backend for Epoll {
     }
 
     fn turn(&mut self, worker: &mut Worker, datagrams: &Outbox) -> io::Result<()> {
-        for socket in worker.sockets() {
-            self.send(worker, socket, datagrams);
+        // These two lanes do all the sending.
+        for lane in [Lane::Emergency, Lane::InProgress] {
+            for (index, socket) in worker.sockets().iter().enumerate() {
+                if socket.lane == lane {
+                    self.send(worker, index, datagrams);
+                }
+            }
         }
         while let Some(command) = worker.connections.commands.pop_front() {
             self.execute(worker, command)?;
@@ -102,7 +107,9 @@ impl Backend for Epoll {
         };
 
         worker.begin_batch();
-        for event in &events[..count] {
+        let events = &mut events[..count];
+        events.sort_unstable_by_key(|event| worker.lane_of(Token::from_bits(event.u64)) as u8);
+        for event in events {
             match Token::from_bits(event.u64) {
                 Token::Receive(index) => self.receive(worker, index),
                 Token::Accept(index) => self.accept(worker, index)?,
@@ -115,13 +122,14 @@ impl Backend for Epoll {
 }
 
 impl Epoll {
-    /// Sends those of `datagrams` that leave from `socket`.
-    fn send(&mut self, worker: &mut Worker, socket: &ListenerSocket, datagrams: &Outbox) {
+    /// Sends those of `datagrams` that leave from socket `index`.
+    fn send(&mut self, worker: &mut Worker, index: usize, datagrams: &Outbox) {
+        let socket = &worker.sockets()[index];
         let transmits = &datagrams.transmits;
         self.positions.clear();
         self.positions.extend(
             (0..transmits.len())
-                .filter(|&position| transmits[position].flow.listener == socket.listener),
+                .filter(|&position| worker.intake.sender(&transmits[position]) == index),
         );
         self.outgoing.set(self.positions.iter().map(|&position| {
             let transmit = &transmits[position];
@@ -182,20 +190,21 @@ impl Epoll {
             libc::recvmmsg(
                 socket.socket.as_raw_fd(),
                 headers.as_mut_ptr(),
-                headers.len() as u32,
+                u32::from(worker.quota(index.into())).min(headers.len() as u32),
                 0,
                 ptr::null_mut(),
             )
         };
         // An error is about one datagram at most; epoll reports the socket again if there are more.
         let count = check(result).unwrap_or(0);
+        worker.begin_datagrams(index.into(), count);
         for (buffer, (header, address)) in headers.iter_mut().zip(addresses).take(count).enumerate()
         {
             header.msg_hdr.msg_namelen = RawAddress::SIZE as libc::socklen_t;
             if let Some(remote) = RawAddress::parse(address.as_bytes()) {
                 // SAFETY: the kernel writes only during the call above.
                 let bytes = unsafe { self.buffers.filled(buffer, header.msg_len as usize) };
-                worker.handle_datagram(socket.listener, remote, bytes);
+                worker.handle_datagram(index.into(), remote, bytes);
             }
         }
     }
@@ -248,11 +257,7 @@ impl Epoll {
             Ok(0) => self.watch(worker, id, EPOLL_CTL_DEL, 0),
             _ => {}
         }
-        worker.connections.handle_read(
-            &mut worker.driver,
-            id,
-            read.map(|length| &self.stream_buffer[..length]),
-        );
+        worker.handle_read(id, read.map(|length| &self.stream_buffer[..length]));
     }
 
     /// A connection that cannot be watched is closed.

@@ -8,10 +8,10 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use crossbeam::queue::ArrayQueue;
 
-use super::{Lane, check};
+use super::check;
 use crate::engine::Handover;
 
-/// Messages that may wait for one worker, by lane.
+/// Messages that may wait for one worker, emergency and other.
 const MESSAGES: [usize; 2] = [4_096, 16_384];
 
 /// Bytes that may wait in one lane.
@@ -48,7 +48,7 @@ impl Mailbox {
 
     /// Returns whether there was room. The worker may sleep on until [`Self::ring`].
     pub(super) fn post(&self, handover: Handover) -> bool {
-        let queue = &self.lanes[Lane::of(handover.emergency) as usize];
+        let queue = &self.lanes[usize::from(!handover.emergency)];
         let size = handover.bytes.len();
         let posted = queue.bytes.fetch_add(size, Relaxed) + size <= BYTES
             && queue.messages.push(handover).is_ok();
@@ -58,8 +58,8 @@ impl Mailbox {
         posted
     }
 
-    pub(super) fn take(&self, lane: Lane) -> Option<Handover> {
-        let queue = &self.lanes[lane as usize];
+    pub(super) fn take(&self, emergency: bool) -> Option<Handover> {
+        let queue = &self.lanes[usize::from(!emergency)];
         // Cheaper than a `pop` that fails, which has a fence.
         if queue.messages.is_empty() {
             return None;
@@ -67,6 +67,11 @@ impl Mailbox {
         let handover = queue.messages.pop()?;
         queue.bytes.fetch_sub(handover.bytes.len(), Relaxed);
         Some(handover)
+    }
+
+    /// How full the queue of other than emergency work is, in eighths.
+    pub(super) fn eighths(&self) -> u32 {
+        (8 * self.lanes[1].messages.len() / MESSAGES[1]) as u32
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -107,6 +112,7 @@ pub(super) mod tests {
         };
         Handover {
             to,
+            posted: Default::default(),
             emergency,
             flow,
             kind: HandoverKind::Received,
@@ -116,7 +122,7 @@ pub(super) mod tests {
 
     #[test]
     fn a_full_normal_lane_leaves_the_emergency_lane_open() {
-        for (size, room) in [(1, MESSAGES[Lane::Normal as usize]), (1 << 16, BYTES >> 16)] {
+        for (size, room) in [(1, MESSAGES[1]), (1 << 16, BYTES >> 16)] {
             let mailbox = Mailbox::new().unwrap();
             assert_eq!(
                 (0..room + 9)
@@ -125,8 +131,8 @@ pub(super) mod tests {
                 room
             );
             assert!(mailbox.post(handover(true, size)));
-            assert!(mailbox.take(Lane::Emergency).unwrap().emergency);
-            mailbox.take(Lane::Normal).unwrap();
+            assert!(mailbox.take(true).unwrap().emergency);
+            mailbox.take(false).unwrap();
             assert!(mailbox.post(handover(false, size)));
         }
     }

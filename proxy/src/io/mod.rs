@@ -6,11 +6,11 @@
 #![allow(unsafe_code)]
 
 mod address;
-mod bpf;
 mod buffers;
 mod connections;
 mod driver;
 mod epoll;
+mod intake;
 mod mailbox;
 mod process;
 mod sockets;
@@ -26,6 +26,7 @@ pub(crate) use epoll::Epoll;
 pub(crate) use mailbox::Mailbox;
 pub(crate) use process::{allowed_cpus, pin_thread, raise_descriptor_limit};
 pub(crate) use sockets::{ListenerSocket, listen};
+pub(crate) use steering::steer;
 pub(crate) use uring::Uring;
 pub(crate) use worker::{Crew, Worker};
 
@@ -46,21 +47,21 @@ pub(crate) trait Backend: Sized {
     fn turn(&mut self, worker: &mut Worker, datagrams: &Outbox) -> io::Result<()>;
 }
 
-/// A class of traffic with queues of its own.
+/// A class of traffic with queues of its own, in the order of service.
+///
+/// A UDP listener has a socket for each lane and worker, at index `lane * workers + worker` of its
+/// `SO_REUSEPORT` group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Lane {
     Emergency,
-    Normal,
+    /// Responses and requests within a dialog. Serving them ends work, so they are never shed.
+    InProgress,
+    /// All else. A CANCEL comes here too, so that it does not overtake its INVITE.
+    New,
 }
 
 impl Lane {
-    fn of(emergency: bool) -> Self {
-        if emergency {
-            Self::Emergency
-        } else {
-            Self::Normal
-        }
-    }
+    const ALL: [Self; 3] = [Self::Emergency, Self::InProgress, Self::New];
 }
 
 /// Turns the result of a system call into a count or the error in `errno`.

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
-use super::{check, steering};
+use super::{Lane, check};
 use crate::config::Listener;
 use crate::flow::{ListenerId, Transport};
 
@@ -30,10 +30,12 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
 pub(crate) struct ListenerSocket {
     pub(super) listener: ListenerId,
     pub(super) transport: Transport,
+    /// A TCP listener has one socket, whose lane is `New`.
+    pub(super) lane: Lane,
     pub(super) socket: Socket,
 }
 
-/// Opens one socket for each worker, and steers traffic among them.
+/// Opens the `SO_REUSEPORT` group of a listener: for each lane, a socket for each worker.
 pub(crate) fn listen(
     id: ListenerId,
     listener: &Listener,
@@ -42,16 +44,14 @@ pub(crate) fn listen(
     // The first socket binds alone, which fails if any other process has the address. Only then
     // does it admit the others.
     let mut sockets = vec![bind_alone(listener)?];
-    if workers > 1 {
+    let lanes: &[Lane] = match listener.transport {
+        Transport::Udp => &Lane::ALL,
+        Transport::Tcp => &[Lane::New],
+    };
+    if lanes.len() * workers > 1 {
         sockets[0].set_reuse_port(true)?;
-        for _ in 1..workers {
+        for _ in 1..lanes.len() * workers {
             sockets.push(bind(listener, true)?);
-        }
-        if let Err(error) = steering::steer(&sockets[0], listener, workers as u32) {
-            tracing::warn!(
-                "the kernel refuses to steer {}: {error}; workers will spend time passing messages to each other",
-                listener.address
-            );
         }
     }
     if listener.transport == Transport::Udp {
@@ -67,8 +67,10 @@ pub(crate) fn listen(
     let transport = listener.transport;
     Ok(sockets
         .into_iter()
-        .map(|socket| ListenerSocket {
+        .enumerate()
+        .map(|(index, socket)| ListenerSocket {
             listener: id,
+            lane: lanes[index / workers],
             transport,
             socket,
         })

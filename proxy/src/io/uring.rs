@@ -16,7 +16,7 @@ use super::address::RawAddress;
 use super::buffers::{BufferRing, DATAGRAM_BATCH, DATAGRAM_BUFFER};
 use super::connections::{Command, ConnectionId};
 use super::token::Token;
-use super::{Backend, Crew, Worker};
+use super::{Backend, Crew, Lane, Worker};
 use crate::engine::Outbox;
 use crate::flow::{Transport, WorkerId};
 use crate::metrics::Reason;
@@ -53,6 +53,8 @@ pub(crate) struct Uring {
 struct Receiver {
     buffers: BufferRing,
     armed: bool,
+    /// Datagrams of this batch that the worker has not been told of.
+    unannounced: usize,
 }
 
 impl Backend for Uring {
@@ -79,6 +81,7 @@ impl Backend for Uring {
             receivers.push(buffers.transpose()?.map(|buffers| Receiver {
                 buffers,
                 armed: false,
+                unannounced: 0,
             }));
         }
         // SAFETY: a `msghdr` is integers and pointers that may be null.
@@ -100,7 +103,7 @@ impl Backend for Uring {
     fn turn(&mut self, worker: &mut Worker, datagrams: &Outbox) -> io::Result<()> {
         self.turn = self.turn.wrapping_add(1);
         // Until `enter` returns, nothing may move what these entries point to or close a socket.
-        self.queue_datagrams(datagrams)?;
+        self.queue_datagrams(worker, datagrams)?;
         self.queue_commands(worker)?;
         self.queue_receives(worker)?;
         self.ring.enter(if self.unread.is_empty() {
@@ -112,16 +115,30 @@ impl Backend for Uring {
         worker.begin_batch();
         let mut completions = std::mem::take(&mut self.completions);
         completions.extend(self.ring.inner.completion());
-        for completion in completions.drain(..) {
-            self.complete(worker, datagrams, &completion)?;
+        for completion in &completions {
+            if let Token::Receive(index) = Token::from_bits(completion.user_data())
+                && let Some(receiver) = &mut self.receivers[usize::from(index)]
+            {
+                receiver.unannounced +=
+                    usize::from(cqueue::buffer_select(completion.flags()).is_some());
+            }
         }
+        // Each socket's completions stay in order, since they all have one lane.
+        for lane in Lane::ALL {
+            for completion in &completions {
+                if worker.lane_of(Token::from_bits(completion.user_data())) == lane {
+                    self.complete(worker, datagrams, completion)?;
+                }
+            }
+        }
+        completions.clear();
         self.completions = completions;
         Ok(())
     }
 }
 
 impl Uring {
-    fn queue_datagrams(&mut self, datagrams: &Outbox) -> io::Result<()> {
+    fn queue_datagrams(&mut self, worker: &Worker, datagrams: &Outbox) -> io::Result<()> {
         self.destinations.clear();
         self.destinations.extend(
             datagrams
@@ -133,7 +150,7 @@ impl Uring {
             (0..).zip(&datagrams.transmits).zip(&self.destinations)
         {
             let bytes = &datagrams.bytes[transmit.range.clone()];
-            let socket = Fixed(transmit.flow.listener.0.into());
+            let socket = Fixed(worker.intake.sender(transmit) as u32);
             let send = opcode::Send::new(socket, bytes.as_ptr(), bytes.len() as u32)
                 .dest_addr(destination.as_bytes().as_ptr().cast())
                 .dest_addr_len(RawAddress::SIZE as libc::socklen_t)
@@ -195,7 +212,7 @@ impl Uring {
         Ok(())
     }
 
-    /// Starts the multishot requests that have ended. All buffers are back in their rings by now.
+    /// Gives buffers back, and then starts the multishot requests that have ended.
     fn queue_receives(&mut self, worker: &Worker) -> io::Result<()> {
         if !std::mem::replace(&mut self.bell_watched, true) {
             let poll =
@@ -204,16 +221,16 @@ impl Uring {
             unsafe { self.ring.push(poll.build(), Token::Bell) }?;
         }
         for ((index, receiver), socket) in (0..).zip(&mut self.receivers).zip(worker.sockets()) {
-            if receiver
-                .as_mut()
-                .is_some_and(|receiver| !std::mem::replace(&mut receiver.armed, true))
-            {
+            let Some(receiver) = receiver else { continue };
+            receiver.buffers.offer(worker.quota(index.into()));
+            if !std::mem::replace(&mut receiver.armed, true) {
                 let receive =
                     opcode::RecvMsgMulti::new(Fd(socket.socket.as_raw_fd()), &*self.layout, index);
                 // SAFETY: the layout and the buffers outlive the ring.
                 unsafe { self.ring.push(receive.build(), Token::Receive(index)) }?;
             }
         }
+        self.stream_buffers.offer(STREAM_BUFFERS);
         // More would only run out of buffers again.
         for id in self
             .unread
@@ -250,12 +267,14 @@ impl Uring {
                     return Ok(());
                 };
                 receiver.armed = !ended;
-                let listener = worker.sockets()[usize::from(index)].listener;
+                if let count @ 1.. = std::mem::take(&mut receiver.unannounced) {
+                    worker.begin_datagrams(index.into(), count);
+                }
                 let deliver = |bytes: &[u8]| {
                     if let Ok(datagram) = RecvMsgOut::parse(bytes, &self.layout)
                         && let Some(remote) = RawAddress::parse(datagram.name_data())
                     {
-                        worker.handle_datagram(listener, remote, datagram.payload_data());
+                        worker.handle_datagram(index.into(), remote, datagram.payload_data());
                     }
                 };
                 match (buffer, result) {
@@ -268,24 +287,19 @@ impl Uring {
                 }
             }
             Token::Read(id) => {
-                let Worker {
-                    connections,
-                    driver,
-                    ..
-                } = worker;
                 if let Some(buffer) = buffer {
                     let deliver = |bytes: &[u8]| {
                         if !bytes.is_empty() {
-                            connections.handle_read(driver, id, Ok(bytes));
+                            worker.handle_read(id, Ok(bytes));
                         }
                     };
                     // SAFETY: the buffer is from this completion, and connections use this group.
                     unsafe { self.stream_buffers.consume(buffer, length, deliver) };
                 }
                 match result {
-                    Ok(0) => connections.handle_read(driver, id, Ok(&[])),
+                    Ok(0) => worker.handle_read(id, Ok(&[])),
                     Err(error) if error.raw_os_error() != Some(libc::ENOBUFS) => {
-                        connections.handle_read(driver, id, Err(error));
+                        worker.handle_read(id, Err(error));
                     }
                     _ if ended => self.unread.push_back(id),
                     _ => {}

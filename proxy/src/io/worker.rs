@@ -6,16 +6,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use super::connections::{Command, Connections};
+use super::connections::{Command, ConnectionId, Connections};
 use super::driver::Driver;
+use super::intake::Intake;
+use super::token::Token;
 use super::{Backend, ConnectionQuota, Lane, ListenerSocket, Mailbox};
 use crate::engine::{Outbox, Shared, Transmit};
-use crate::flow::{Flow, ListenerId, Transport, WorkerId};
+use crate::flow::{Flow, Transport, WorkerId};
 use crate::metrics::Reason;
+use crate::overload::{Backlog, Gauge, Pressure};
 use crate::time::Time;
 
 /// Handovers taken from one lane in one batch.
-const HANDOVER_BATCH: usize = 1_024;
+const HANDOVER_BATCH: usize = 256;
 
 /// Rest for a listener that cannot accept, or for timers that panicked, so that neither spins.
 const PAUSE: Duration = Duration::from_millis(100);
@@ -57,6 +60,8 @@ pub(crate) struct Worker<'a> {
     crew: &'a Crew,
     pub(super) driver: Driver,
     pub(super) connections: Connections,
+    pub(super) intake: Intake,
+    handover_gauge: Gauge,
     /// Workers that this batch has posted to.
     posted_to: Vec<WorkerId>,
     /// Listening sockets that are not accepting, as indexes into [`Self::sockets`].
@@ -73,6 +78,8 @@ impl<'a> Worker<'a> {
             crew,
             driver: Driver::new(Arc::clone(&crew.shared), id, now),
             connections: Connections::new(Arc::clone(&crew.quota)),
+            intake: Intake::new(sockets),
+            handover_gauge: Gauge::default(),
             posted_to: Vec::new(),
             resting: (0..sockets.len())
                 .filter(|&index| sockets[index].transport == Transport::Tcp)
@@ -87,10 +94,11 @@ impl<'a> Worker<'a> {
         // The core writes to one outbox while the back end sends from the other.
         let mut sending = Outbox::default();
         while !self.crew.stopping.load(Relaxed) {
-            self.take_handovers(Lane::Normal);
+            self.take_handovers(false);
             self.run_timers();
             sending.clear();
             std::mem::swap(&mut sending, &mut self.driver.out);
+            self.order_output(&mut sending);
             self.post_handovers(&mut sending);
             self.queue_stream_output(&mut sending);
             // Comes last, so that a connection that is ending gets its answers first.
@@ -130,25 +138,47 @@ impl<'a> Worker<'a> {
     /// Reads the clock for the whole batch, and serves what must not wait behind it.
     pub(super) fn begin_batch(&mut self) {
         self.driver.now = self.crew.now();
-        self.take_handovers(Lane::Emergency);
+        self.take_handovers(true);
     }
 
-    pub(super) fn handle_datagram(
-        &mut self,
-        listener: ListenerId,
-        remote: SocketAddr,
-        bytes: &[u8],
-    ) {
-        if !bytes.is_empty() {
-            self.driver.handle_message(
-                Flow {
-                    listener,
-                    remote,
-                    worker: self.driver.worker,
-                },
-                bytes,
-            );
+    /// When, within a batch, the event of `token` is served.
+    pub(super) fn lane_of(&self, token: Token) -> Lane {
+        match token {
+            Token::Receive(index) => self.sockets()[usize::from(index)].lane,
+            _ => Lane::New,
         }
+    }
+
+    /// Comes before the `count` datagrams that this batch has taken from socket `index`.
+    pub(super) fn begin_datagrams(&mut self, index: usize, count: usize) {
+        self.intake
+            .measure(self.driver.now, index, &self.sockets()[index], count);
+    }
+
+    /// How many datagrams the next batch may take from socket `index`.
+    pub(super) fn quota(&self, index: usize) -> u16 {
+        self.intake
+            .quota(self.driver.now, index, self.sockets()[index].lane)
+    }
+
+    /// Takes what has been read from a connection. TCP holds back a sender that is too fast.
+    pub(super) fn handle_read(&mut self, id: ConnectionId, read: io::Result<&[u8]>) {
+        self.driver.set_pressure(Pressure::NONE);
+        self.connections.handle_read(&mut self.driver, id, read);
+    }
+
+    pub(super) fn handle_datagram(&mut self, index: usize, remote: SocketAddr, bytes: &[u8]) {
+        if bytes.is_empty() {
+            return;
+        }
+        let (socket, driver) = (&self.sockets()[index], &mut self.driver);
+        let flow = Flow {
+            listener: socket.listener,
+            remote,
+            worker: driver.worker,
+        };
+        driver.set_pressure(self.intake.pressure(driver.now, index, socket));
+        driver.handle_message(flow, bytes);
     }
 
     pub(super) fn handle_send_error(
@@ -180,9 +210,17 @@ impl<'a> Worker<'a> {
         self.accepts_resume = self.accepts_resume.min(self.driver.now + PAUSE);
     }
 
-    fn take_handovers(&mut self, lane: Lane) {
-        let mailbox = self.mailbox();
-        for handover in std::iter::from_fn(|| mailbox.take(lane)).take(HANDOVER_BATCH) {
+    fn take_handovers(&mut self, emergency: bool) {
+        let (mailbox, now) = (self.mailbox(), self.driver.now);
+        for handover in std::iter::from_fn(|| mailbox.take(emergency)).take(HANDOVER_BATCH) {
+            let backlog = Backlog {
+                delay: now - handover.posted,
+                eighths: mailbox.eighths(),
+            };
+            self.driver.set_pressure(match emergency {
+                true => Pressure::NONE,
+                false => self.handover_gauge.observe(now, backlog),
+            });
             self.driver
                 .call(|engine, now, out| engine.handle_handover(now, &handover, out));
         }
@@ -207,6 +245,16 @@ impl<'a> Worker<'a> {
             self.connections
                 .commands
                 .extend(self.resting.drain(..).map(Command::Accept));
+        }
+    }
+
+    /// Emergency messages leave first. The order within a call stays.
+    fn order_output(&mut self, sending: &mut Outbox) {
+        if sending.transmits.iter().any(|transmit| transmit.emergency) {
+            self.intake.note_emergency(self.driver.now);
+            sending
+                .transmits
+                .sort_unstable_by_key(|transmit| (!transmit.emergency, transmit.range.start));
         }
     }
 

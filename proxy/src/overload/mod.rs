@@ -1,7 +1,12 @@
 //! Keeps one source, or one kind of traffic, from using up what others need.
 
+mod pressure;
+mod shedder;
 mod source_rate;
 
+pub(crate) use pressure::Class;
+pub use pressure::{Backlog, Gauge, Pressure};
+pub(crate) use shedder::Shedder;
 pub(crate) use source_rate::SourceRate;
 
 /// The entries that are kept for emergencies in even the smallest table.

@@ -16,7 +16,7 @@ pub(crate) use lifecycle::{Exchange, Registrations};
 pub(crate) use registry::{Pinned, Registry};
 
 use crate::flow::Endpoint;
-use crate::security::{Credentials, Key, Keys};
+use crate::security::{Credentials, FlowToken, Key, Keys};
 use crate::time::Time;
 use crate::wire::request::{Refusal, Request};
 use crate::wire::route::RouteSet;
@@ -25,7 +25,7 @@ use contact::Binding;
 /// One public user identity, with its implicit set, registered from one handset.
 #[derive(Clone)]
 pub(crate) struct Registration {
-    /// Tells it from the handset's other registrations, in the flow token. Never 0.
+    /// Tells it from the handset's other registrations, in the flow token.
     pub(crate) id: u32,
     pub(crate) sos: bool,
     pub(crate) subscriber: Subscriber,
@@ -56,7 +56,7 @@ pub(crate) struct Registering {
     subscriber: Subscriber,
     /// Whether the handset's Via has its true address.
     direct: bool,
-    answers_challenge: bool,
+    pub(crate) answers_challenge: bool,
 }
 
 impl Registering {
@@ -74,7 +74,7 @@ impl Registering {
             .map_or(public, |username| keys.key(("private", username)));
         let sos = Binding::requested(message)?.is_some_and(|binding| binding.sos);
         Ok(Self {
-            id: keys.key((public, sos)).0 as u32 | 1,
+            id: FlowToken::registration_id(public, sos),
             sos,
             subscriber: Subscriber { private, public },
             direct: request.top.direct,

@@ -2,19 +2,23 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use super::Keys;
-use crate::flow::{Endpoint, TOKEN_PREFIX, Transport, steering_hash};
+use super::{Key, Keys};
+use crate::flow::{EMERGENCY_MARK, Endpoint, TOKEN_PREFIX, Transport, steering_hash};
 use crate::wire::text::{Base32, Fields, Steering, Text, put};
 
 const TCP: u64 = 1 << 16;
 const IPV6: u64 = 1 << 17;
 const MAC_BITS: u32 = 60;
 
+/// The low bits of [`FlowToken::registration`].
+const IN_PATH: u32 = 1;
+const EMERGENCY: u32 = 2;
+
 /// Names a handset, and in a Path one of its registrations. It holds no worker and needs no state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct FlowToken {
     pub(crate) handset: Endpoint,
-    /// 0 in a Record-Route.
+    /// Tells the handset's registrations apart. In a Record-Route it has only its low bits.
     pub(crate) registration: u32,
     mac: u64,
 }
@@ -29,8 +33,25 @@ impl FlowToken {
         }
     }
 
-    pub(crate) fn for_dialog(keys: &Keys, handset: Endpoint) -> Self {
-        Self::new(keys, handset, 0)
+    pub(crate) fn for_dialog(keys: &Keys, handset: Endpoint, emergency: bool) -> Self {
+        Self::new(keys, handset, if emergency { EMERGENCY } else { 0 })
+    }
+
+    /// What [`Self::registration`] is for the registration of the public user identity `public`.
+    pub(crate) fn registration_id(public: Key, sos: bool) -> u32 {
+        (public.0 as u32) << 2 | IN_PATH | if sos { EMERGENCY } else { 0 }
+    }
+
+    pub(crate) fn is_emergency(self) -> bool {
+        self.registration & EMERGENCY != 0
+    }
+
+    fn mark(self) -> &'static [u8] {
+        if self.is_emergency() {
+            EMERGENCY_MARK
+        } else {
+            b""
+        }
     }
 
     /// `None` unless we wrote exactly this text.
@@ -58,7 +79,7 @@ impl FlowToken {
         };
         let token = Self::new(keys, handset, fields.base32(7)?.try_into().ok()?);
         let genuine = fields.base32(12)? == token.mac;
-        (genuine && fields.0.is_empty() && steering == steering_hash(ip)).then_some(token)
+        (genuine && fields.0 == token.mark() && steering == steering_hash(ip)).then_some(token)
     }
 }
 
@@ -86,7 +107,8 @@ impl Text for FlowToken {
         put!(
             out,
             Base32::<7>(self.registration.into()),
-            Base32::<12>(self.mac)
+            Base32::<12>(self.mac),
+            self.mark()
         );
     }
 }

@@ -1,6 +1,6 @@
 //! The branch parameter of our Via. It leads a response to its worker and transaction without a search.
 
-use crate::flow::BRANCH_PREFIX;
+use crate::flow::{BRANCH_PREFIX, EMERGENCY_MARK};
 use crate::security::Key;
 use crate::table::Slot;
 use crate::wire::text::{Base32, Fields, Steering, Text, put};
@@ -14,6 +14,7 @@ pub(crate) struct Branch {
     pub(crate) key: Key,
     /// Each attempt is a client transaction of its own (RFC 3261 16.6 step 8).
     pub(crate) attempt: u8,
+    pub(crate) emergency: bool,
 }
 
 impl Branch {
@@ -27,8 +28,9 @@ impl Branch {
             slot: Slot((place >> 8) as u32),
             key,
             attempt: place as u8,
+            emergency: fields.0 == EMERGENCY_MARK,
         };
-        fields.0.is_empty().then_some(branch)
+        (fields.0.is_empty() || branch.emergency).then_some(branch)
     }
 }
 
@@ -42,5 +44,8 @@ impl Text for Branch {
             Base32::<8>(place),
             Base32::<13>(self.key.0)
         );
+        if self.emergency {
+            put!(out, EMERGENCY_MARK);
+        }
     }
 }

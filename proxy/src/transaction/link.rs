@@ -51,7 +51,7 @@ impl Link<'_> {
 
     pub(crate) fn send_draft(&mut self, to: Destination, draft: Draft) -> &[u8] {
         self.out
-            .transmit(self.worker, to, draft.0.clone(), self.emergency);
+            .transmit(self.now, self.worker, to, draft.0.clone(), self.emergency);
         &self.out.bytes[draft.0]
     }
 

@@ -77,6 +77,7 @@ impl Transaction {
             slot: self.slot,
             key: self.key,
             attempt: attempt as u8,
+            emergency: self.emergency,
         }
     }
 
@@ -135,20 +136,21 @@ impl Transaction {
 
 /// The transactions of one worker.
 pub(crate) struct Transactions {
-    table: Table<Transaction>,
+    /// The emergency ones come first, and have timers of their own that wait behind no others.
+    tables: [Table<Transaction>; 2],
     memory: Memory,
 }
 
 impl Transactions {
     pub(crate) fn new() -> Self {
         Self {
-            table: Table::new(Resolution::FINE),
+            tables: [(); 2].map(|()| Table::new(Resolution::FINE)),
             memory: Memory::default(),
         }
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.table.len()
+        self.tables.iter().map(Table::len).sum()
     }
 
     pub(crate) fn memory(&self) -> Memory {
@@ -163,7 +165,7 @@ impl Transactions {
         handset: Endpoint,
         emergency: bool,
     ) -> Transaction {
-        let slot = self.table.reserve(key);
+        let slot = self.table(emergency).reserve(key);
         let (server, vouched, dialog, accepted, downstream) = (None, None, None, None, None);
         Transaction {
             slot,
@@ -180,20 +182,30 @@ impl Transactions {
     }
 
     pub(crate) fn take_by_key(&mut self, key: Key) -> Option<Transaction> {
-        self.take(self.table.find(key)?)
+        [true, false].into_iter().find_map(|emergency| {
+            let slot = self.table(emergency).find(key)?;
+            self.take(emergency, slot)
+        })
     }
 
     pub(crate) fn take_by_branch(&mut self, branch: Branch) -> Option<Transaction> {
-        (self.table.key(branch.slot)? == branch.key).then(|| self.take(branch.slot))?
+        let Branch {
+            emergency,
+            slot,
+            key,
+            ..
+        } = branch;
+        (self.table(emergency).key(slot)? == key).then(|| self.take(emergency, slot))?
     }
 
     pub(crate) fn take_due(&mut self, now: Time) -> Option<Transaction> {
         loop {
-            let slot = self.table.pop_due(now)?;
-            match self.take(slot) {
+            let due = |emergency| Some((emergency, self.table(emergency).pop_due(now)?));
+            let (emergency, slot) = [true, false].into_iter().find_map(due)?;
+            match self.take(emergency, slot) {
                 Some(transaction) => return Some(transaction),
                 // A panic lost it.
-                None => _ = self.table.remove(slot),
+                None => _ = self.table(emergency).remove(slot),
             }
         }
     }
@@ -201,27 +213,36 @@ impl Transactions {
     /// Puts a transaction back and sets its timer, or frees it if it has ended.
     pub(crate) fn settle(&mut self, now: Time, mut transaction: Transaction) {
         transaction.shrink();
-        let slot = transaction.slot;
+        let Transaction {
+            slot, emergency, ..
+        } = transaction;
         if transaction.downstream.is_none()
             && transaction
                 .server
                 .as_ref()
                 .is_none_or(Server::is_terminated)
         {
-            self.table.remove(slot);
+            self.table(emergency).remove(slot);
             return;
         }
         *self.memory.of(transaction.emergency) += transaction.bytes_kept();
-        self.table.schedule(slot, now, transaction.deadline());
-        self.table.put(slot, transaction);
+        self.table(emergency)
+            .schedule(slot, now, transaction.deadline());
+        self.table(emergency).put(slot, transaction);
     }
 
     pub(crate) fn next_deadline(&self) -> Time {
-        self.table.next_deadline()
+        self.tables[0]
+            .next_deadline()
+            .min(self.tables[1].next_deadline())
     }
 
-    fn take(&mut self, slot: Slot) -> Option<Transaction> {
-        let transaction = self.table.take(slot)?;
+    fn table(&mut self, emergency: bool) -> &mut Table<Transaction> {
+        &mut self.tables[usize::from(!emergency)]
+    }
+
+    fn take(&mut self, emergency: bool, slot: Slot) -> Option<Transaction> {
+        let transaction = self.table(emergency).take(slot)?;
         *self.memory.of(transaction.emergency) -= transaction.bytes_kept();
         Some(transaction)
     }

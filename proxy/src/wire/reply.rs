@@ -7,6 +7,7 @@ use mayday_sip::{HeaderName, HeaderSet, Message, Splice};
 use super::forward::mark_source;
 use super::request::{Refusal, TopVia, tag_of, unsupported_extensions};
 use super::text::{Base32, put};
+use crate::flow::Side;
 use crate::metrics::Reason;
 use crate::security::Key;
 
@@ -80,6 +81,13 @@ pub(crate) fn write_refusal(
         }
         // Spread out, so that the refused do not all come back at once.
         Reason::RegistrationsFull => put!(out, "Retry-After: ", 30 + (tag.0 % 60) as u32, "\r\n"),
+        // Toward the core it would stop all requests to us for that long, emergency ones too
+        // (RFC 3261 21.5.4).
+        Reason::Overload | Reason::TransactionsFull | Reason::DialogsFull
+            if request.1.source.side == Side::Access =>
+        {
+            put!(out, "Retry-After: ", 2 + (tag.0 % 9) as u32, "\r\n");
+        }
         Reason::SourceRate => put!(out, "Retry-After: 1\r\n"),
         _ => {}
     }
@@ -103,7 +111,8 @@ pub(crate) fn status_for(reason: Reason) -> Option<u16> {
         Reason::FlowFailed => 430,
         Reason::NoDialog | Reason::NoTransaction => 481,
         Reason::TooManyHops => 483,
-        Reason::SourceRate
+        Reason::Overload
+        | Reason::SourceRate
         | Reason::RegistrationsFull
         | Reason::TransactionsFull
         | Reason::DialogsFull => 503,

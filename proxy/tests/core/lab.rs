@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mayday::Config;
-use mayday::internals::{Engine, Flow, ListenerId, Outbox, Shared, TableSizes, Time, WorkerId};
+use mayday::internals::{
+    Engine, Flow, ListenerId, Outbox, Pressure, Shared, TableSizes, Time, WorkerId,
+};
 
 pub(crate) const HANDSET: &str = "127.0.1.1:5060";
 pub(crate) const SCSCF: &str = "127.0.0.20:5080";
@@ -60,6 +62,12 @@ impl Lab {
         lab.wait(40);
         lab.reset();
         (lab, field(&register, "Path").into())
+    }
+
+    pub(crate) fn set_pressure(&mut self, pressure: Pressure) {
+        self.engines
+            .iter_mut()
+            .for_each(|engine| engine.set_pressure(pressure));
     }
 
     pub(crate) fn reset(&mut self) {

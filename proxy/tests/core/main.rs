@@ -2,4 +2,5 @@
 
 mod corruption;
 mod lab;
+mod shedding;
 mod timers;

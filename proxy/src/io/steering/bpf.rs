@@ -4,9 +4,10 @@
 //! the end of the packet ends the program with 0.
 
 use libc::{
-    BPF_A, BPF_ABS, BPF_ALU, BPF_AND, BPF_IMM, BPF_IND, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JMP,
-    BPF_JSET, BPF_K, BPF_LD, BPF_LDX, BPF_LEN, BPF_MISC, BPF_MOD, BPF_MUL, BPF_OR, BPF_RET,
-    BPF_RSH, BPF_SUB, BPF_TAX, BPF_TXA, BPF_W, BPF_X, BPF_XOR, sock_filter,
+    BPF_A, BPF_ABS, BPF_ADD, BPF_ALU, BPF_AND, BPF_B, BPF_IMM, BPF_IND, BPF_JA, BPF_JEQ, BPF_JGE,
+    BPF_JMP, BPF_JSET, BPF_K, BPF_LD, BPF_LDX, BPF_LEN, BPF_MEM, BPF_MISC, BPF_MOD, BPF_MUL,
+    BPF_OR, BPF_RET, BPF_RSH, BPF_ST, BPF_SUB, BPF_TAX, BPF_TXA, BPF_W, BPF_X, BPF_XOR,
+    sock_filter,
 };
 
 /// A place in a program. Jumps to it come before it.
@@ -24,11 +25,17 @@ pub(super) enum Load {
     AfterX(u32),
     /// The word at this offset in the IP header.
     IpHeader(u32),
+    /// The byte this far after offset X in the payload.
+    ByteAfterX(u32),
+    Value(u32),
+    /// One of the 16 words of scratch memory.
+    Stored(u32),
 }
 
 #[derive(Clone, Copy)]
 #[repr(u32)]
 pub(super) enum Operation {
+    Add = BPF_ADD,
     Subtract = BPF_SUB,
     Multiply = BPF_MUL,
     Remainder = BPF_MOD,
@@ -78,8 +85,16 @@ impl Assembler {
             Load::Payload(offset) => (BPF_ABS, offset),
             Load::AfterX(offset) => (BPF_IND, offset),
             Load::IpHeader(offset) => (BPF_ABS, libc::SKF_NET_OFF.cast_unsigned() + offset),
+            Load::ByteAfterX(offset) => return self.plain(BPF_LD | BPF_B | BPF_IND, offset),
+            Load::Value(value) => (BPF_IMM, value),
+            Load::Stored(place) => (BPF_MEM, place),
         };
         self.plain(BPF_LD | BPF_W | mode, k);
+    }
+
+    /// Copies A to scratch memory.
+    pub(super) fn store(&mut self, place: u32) {
+        self.plain(BPF_ST, place);
     }
 
     pub(super) fn set_x(&mut self, value: u32) {
@@ -113,10 +128,6 @@ impl Assembler {
 
     pub(super) fn return_a(&mut self) {
         self.plain(BPF_RET | BPF_A, 0);
-    }
-
-    pub(super) fn return_value(&mut self, value: u32) {
-        self.plain(BPF_RET | BPF_K, value);
     }
 
     /// # Panics
@@ -160,6 +171,11 @@ impl Assembler {
     fn plain(&mut self, code: u32, k: u32) {
         self.steps.push(Step::Plain(instruction(code, k)));
     }
+}
+
+/// The first four bytes, as a load gives them.
+pub(super) fn word(bytes: &[u8]) -> u32 {
+    u32::from_be_bytes([bytes[0], bytes[1], bytes[2], bytes[3]])
 }
 
 fn instruction(code: u32, k: u32) -> sock_filter {

@@ -1,0 +1,165 @@
+//! How much each UDP socket gives to a batch, and how far behind it is.
+
+use std::os::fd::AsRawFd;
+use std::time::{Duration, SystemTime};
+
+use socket2::Socket;
+
+use super::buffers::DATAGRAM_BATCH;
+use super::{Lane, ListenerSocket, check};
+use crate::engine::Transmit;
+use crate::overload::{Backlog, Gauge, Pressure};
+use crate::time::Time;
+
+/// Datagrams that a batch takes from a socket of the two normal lanes. Each new call brings five
+/// more, so those in progress get the larger share and never fall behind the new ones.
+#[derive(Clone, Copy)]
+struct Quotas {
+    in_progress: u16,
+    new: u16,
+    /// Shedding costs far less than serving.
+    new_while_shedding: u16,
+}
+
+/// Long batches are the cheapest.
+const LONG: Quotas = Quotas {
+    in_progress: DATAGRAM_BATCH,
+    new: 16,
+    new_while_shedding: DATAGRAM_BATCH,
+};
+
+/// An emergency message waits for the batch in hand, so short ones are used while there are any.
+const SHORT: Quotas = Quotas {
+    in_progress: 16,
+    new: 3,
+    new_while_shedding: 16,
+};
+const SHORT_FOR: Duration = Duration::from_secs(2);
+
+/// Below this backlog the delay is not asked for: the first asking makes the kernel stamp every packet.
+const LEAST_BACKLOG_BYTES: u32 = 256 << 10;
+
+/// `SIOCGSTAMP`: the arrival time of the datagram last read.
+const LAST_ARRIVAL: libc::Ioctl = 0x8906;
+
+pub(super) struct Intake {
+    /// By socket index.
+    queues: Vec<Queue>,
+    /// By listener: the index of its first socket.
+    first: Vec<usize>,
+    short_until: Time,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Queue {
+    gauge: Gauge,
+    pressure: Pressure,
+    measured: Time,
+}
+
+impl Intake {
+    /// `sockets` are in the order of their listeners, then of their lanes.
+    pub(super) fn new(sockets: &[ListenerSocket]) -> Self {
+        let starts = (0..sockets.len())
+            .filter(|&index| index == 0 || sockets[index - 1].listener != sockets[index].listener);
+        Self {
+            queues: vec![Queue::default(); sockets.len()],
+            first: starts.collect(),
+            short_until: Time::default(),
+        }
+    }
+
+    /// The index of the socket that sends a datagram. Emergency ones have their own send buffer.
+    pub(super) fn sender(&self, transmit: &Transmit) -> usize {
+        let lane = if transmit.emergency {
+            Lane::Emergency
+        } else {
+            Lane::InProgress
+        };
+        self.first[usize::from(transmit.flow.listener.0)] + lane as usize
+    }
+
+    pub(super) fn note_emergency(&mut self, now: Time) {
+        self.short_until = now + SHORT_FOR;
+    }
+
+    pub(super) fn quota(&self, now: Time, index: usize, lane: Lane) -> u16 {
+        let quotas = if now < self.short_until { SHORT } else { LONG };
+        match lane {
+            Lane::Emergency => DATAGRAM_BATCH,
+            Lane::InProgress => quotas.in_progress,
+            Lane::New if self.queues[index].pressure == Pressure::NONE => quotas.new,
+            Lane::New => quotas.new_while_shedding,
+        }
+    }
+
+    /// Measures how long the `count` datagrams just taken from `socket`, which has `index`, waited.
+    pub(super) fn measure(
+        &mut self,
+        now: Time,
+        index: usize,
+        socket: &ListenerSocket,
+        count: usize,
+    ) {
+        // A batch that is not full has emptied the socket.
+        let is_full = count
+            >= self
+                .quota(now, index, socket.lane)
+                .min(SHORT.in_progress)
+                .into();
+        let backlog = is_full.then(|| backlog(&socket.socket)).flatten();
+        let queue = &mut self.queues[index];
+        (queue.pressure, queue.measured) =
+            (queue.gauge.observe(now, backlog.unwrap_or_default()), now);
+    }
+
+    /// The pressure on those datagrams. A new request gains nothing by getting into a better lane.
+    pub(super) fn pressure(&self, now: Time, index: usize, socket: &ListenerSocket) -> Pressure {
+        const FRESH: Duration = Duration::from_millis(10);
+        let own = self.queues[index].pressure;
+        let new = self.queues[self.first[usize::from(socket.listener.0)] + Lane::New as usize];
+        if own == Pressure::NONE && now - new.measured < FRESH {
+            new.pressure
+        } else {
+            own
+        }
+    }
+}
+
+/// `None` if there is none to speak of.
+fn backlog(socket: &Socket) -> Option<Backlog> {
+    // The first two counters of SO_MEMINFO.
+    let mut memory = [0u32; 2];
+    let mut size = size_of_val(&memory) as libc::socklen_t;
+    // SAFETY: the pointer and size are those of `memory`.
+    check(unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_MEMINFO,
+            memory.as_mut_ptr().cast(),
+            &mut size,
+        )
+    })
+    .ok()?;
+    let [queued, capacity] = memory;
+    if queued < LEAST_BACKLOG_BYTES {
+        return None;
+    }
+    let mut arrival = libc::timeval {
+        tv_sec: 0,
+        tv_usec: 0,
+    };
+    // SAFETY: this request writes one `timeval`.
+    check(unsafe { libc::ioctl(socket.as_raw_fd(), LAST_ARRIVAL, &mut arrival) }).ok()?;
+    let arrival = Duration::from_secs(arrival.tv_sec.try_into().ok()?)
+        + Duration::from_micros(arrival.tv_usec.try_into().ok()?);
+    Some(Backlog {
+        // A step of the wall clock spoils only the datagrams that were queued across it.
+        delay: SystemTime::UNIX_EPOCH
+            .checked_add(arrival)?
+            .elapsed()
+            .ok()?,
+        eighths: queued.checked_div(capacity / 8)?,
+    })
+}

@@ -1,0 +1,256 @@
+//! The part of a steering program that finds the lane of a datagram.
+//!
+//! A load past the end of the packet would choose socket 0, which is an emergency one, so every
+//! load comes after a test of the length.
+
+use std::collections::BTreeSet;
+
+use ipnet::IpNet;
+
+use super::Reach;
+use super::bpf::{Assembler, Label, Load, Operation, Test, word};
+use crate::config::{Config, Listener};
+use crate::flow::{EMERGENCY_MARK, Side};
+use crate::io::Lane;
+
+/// How many bytes are searched, at most, for our mark, for `sos` in a REGISTER, and for
+/// `Priority: psap-callback`.
+pub(super) const MARK_REACH: u32 = 1280;
+pub(super) const SOS_REACH: u32 = 1024;
+pub(super) const CALLBACK_REACH: u32 = 1024;
+
+/// No SIP message is shorter. It covers every load of the Request-URI and the end of a search.
+const LEAST_LENGTH: u32 = 96;
+
+/// The most characters of a number that are read, separators included. Each may be an escape.
+const NUMBER_STEPS: u32 = 24;
+const NUMBER_MULTIPLIER: u32 = 31;
+
+/// Sets the case bit of four letters.
+const LOWER: u32 = 0x2020_2020;
+
+/// Leaves the [`Lane`] in A.
+pub(super) fn find(asm: &mut Assembler, config: &Config, listener: &Listener, reach: Reach) {
+    let [emergency, in_progress, new, by_method, done] = [(); 5].map(|()| asm.label());
+    for network in emergency_sources(config, listener.side) {
+        if network.addr().is_ipv4() == listener.address.is_ipv4() {
+            jump_if_from(asm, network, emergency);
+        }
+    }
+    asm.load(Load::Length);
+    asm.jump_if(Test::Less(LEAST_LENGTH), new);
+    search(
+        asm,
+        &[word(EMERGENCY_MARK)],
+        8,
+        reach.of(MARK_REACH),
+        emergency,
+    );
+
+    asm.load(Load::Payload(0));
+    asm.jump_if(Test::Equal(word(b"SIP/")), in_progress);
+    match listener.side {
+        Side::Access => {
+            let other = asm.label();
+            asm.jump_if(Test::NotEqual(word(b"REGI")), other);
+            let words = [b";sos", b"sos>", b"sos;"].map(|text| word(text));
+            search(asm, &words, 2, reach.of(SOS_REACH), emergency);
+            asm.jump(new);
+            asm.place(other);
+            test_request_uri(asm, config, emergency, by_method);
+        }
+        Side::Core => {
+            asm.jump_if(Test::NotEqual(word(b"INVI")), by_method);
+            let words: Vec<_> = b"psap-ca".windows(4).map(word).collect();
+            search(asm, &words, 4, reach.of(CALLBACK_REACH), emergency);
+        }
+    }
+
+    asm.place(by_method);
+    asm.load(Load::Payload(0));
+    for method in [b"ACK ", b"BYE ", b"PRAC", b"UPDA", b"INFO", b"NOTI"] {
+        asm.jump_if(Test::Equal(word(method)), in_progress);
+    }
+    for (label, lane) in [
+        (new, Lane::New),
+        (in_progress, Lane::InProgress),
+        (emergency, Lane::Emergency),
+    ] {
+        asm.place(label);
+        asm.load(Load::Value(lane as u32));
+        asm.jump(done);
+    }
+    asm.place(done);
+}
+
+/// An E-CSCF on a registrar's address would bring all of that one's traffic along.
+fn emergency_sources(config: &Config, side: Side) -> Vec<IpNet> {
+    if side == Side::Access {
+        return config.emergency.address_pools.clone();
+    }
+    let addresses = config
+        .emergency
+        .ecscf
+        .iter()
+        .map(|ecscf| ecscf.address.ip());
+    let own = addresses.filter(|&ip| {
+        config
+            .core
+            .registrars
+            .iter()
+            .all(|registrar| registrar.address.ip() != ip)
+    });
+    own.map(IpNet::from).collect()
+}
+
+fn jump_if_from(asm: &mut Assembler, network: IpNet, to: Label) {
+    let (source_offset, prefix, mask) = match network {
+        IpNet::V4(network) => (
+            12,
+            network.network().octets().to_vec(),
+            network.netmask().octets().to_vec(),
+        ),
+        IpNet::V6(network) => (
+            8,
+            network.network().octets().to_vec(),
+            network.netmask().octets().to_vec(),
+        ),
+    };
+    let other = asm.label();
+    for at in (0..prefix.len()).step_by(4) {
+        asm.load(Load::IpHeader(source_offset + at as u32));
+        asm.apply(Operation::And, word(&mask[at..]));
+        asm.jump_if(Test::NotEqual(word(&prefix[at..])), other);
+    }
+    asm.jump(to);
+    asm.place(other);
+}
+
+/// Goes to `found` if a probe at every `stride` bytes meets one of `words`, and else goes on.
+///
+/// There are no loops, so it is unrolled in groups that share a test of the length. What is left
+/// of a packet after its last whole group is probed from the end.
+fn search(asm: &mut Assembler, words: &[u32], stride: usize, reach: u32, found: Label) {
+    const GROUP_BYTES: u32 = 64;
+    let probe_group = |asm: &mut Assembler, load: &dyn Fn(u32) -> Load| {
+        // A near jump takes one instruction, and a far one two.
+        let (near, next) = (asm.label(), asm.label());
+        for offset in (0..GROUP_BYTES).step_by(stride) {
+            asm.load(load(offset));
+            words
+                .iter()
+                .for_each(|&word| asm.jump_if(Test::Equal(word), near));
+        }
+        asm.jump(next);
+        asm.place(near);
+        asm.jump(found);
+        asm.place(next);
+    };
+    let (tail, missing) = (asm.label(), asm.label());
+    for start in (0..reach).step_by(GROUP_BYTES as usize) {
+        asm.load(Load::Length);
+        asm.jump_if(Test::Less(start + GROUP_BYTES + 4), tail);
+        probe_group(asm, &|offset| Load::Payload(start + offset));
+    }
+    asm.jump(missing);
+    asm.place(tail);
+    asm.apply(Operation::Subtract, GROUP_BYTES + 4 - stride as u32);
+    // On the same grid as before, so that no stretch falls between the two.
+    asm.apply(Operation::And, !(stride as u32 - 1));
+    asm.copy_a_to_x();
+    probe_group(asm, &Load::AfterX);
+    asm.place(missing);
+}
+
+/// Goes to `emergency` for an sos URN or a number in any list, and else to `other`.
+fn test_request_uri(asm: &mut Assembler, config: &Config, emergency: Label, other: Label) {
+    let [uri, not_urn, four, number] = [(); 4].map(|()| asm.label());
+    // From ACK to SUBSCRIBE.
+    for space in 3..=9 {
+        asm.set_x(space);
+        asm.load(Load::ByteAfterX(0));
+        asm.jump_if(Test::Equal(b' '.into()), uri);
+    }
+    asm.jump(other);
+
+    asm.place(uri);
+    asm.load(Load::AfterX(1));
+    asm.apply(Operation::Or, LOWER);
+    asm.jump_if(Test::NotEqual(word(b"urn:")), not_urn);
+    asm.load(Load::AfterX(" urn:service".len() as u32));
+    asm.apply(Operation::Or, LOWER);
+    asm.jump_if(Test::Equal(word(b":sos")), emergency);
+    asm.jump(other);
+
+    asm.place(not_urn);
+    asm.jump_if(Test::Equal(word(b"sip:")), four);
+    asm.jump_if(Test::Equal(word(b"tel:")), four);
+    asm.jump_if(Test::NotEqual(word(b"sips")), other);
+    asm.load(Load::Value(" sips:".len() as u32));
+    asm.jump(number);
+    asm.place(four);
+    asm.load(Load::Value(" sip:".len() as u32));
+    asm.place(number);
+    asm.apply_x(Operation::Add);
+    test_number(asm, config, emergency, other);
+}
+
+/// Hashes the number that starts at offset A, and compares that with the hash of each listed one.
+fn test_number(asm: &mut Assembler, config: &Config, emergency: Label, other: Label) {
+    const START: u32 = 1;
+    const HASH: u32 = 2;
+    const SKIPPED: &[u8] = b"+-.()";
+    let partners = config.roaming.iter().flat_map(|partner| &partner.numbers);
+    let listed = config
+        .emergency
+        .numbers
+        .iter()
+        .chain(partners)
+        .map(|number| number.digits.as_bytes());
+    let longest = listed.clone().map(<[u8]>::len).max().unwrap_or(0) as u32;
+
+    let end = asm.label();
+    asm.store(START);
+    asm.load(Load::Value(0));
+    asm.store(HASH);
+    for step in 0..NUMBER_STEPS.min(2 * longest + 3) {
+        let (plain, next) = (asm.label(), asm.label());
+        asm.load(Load::Stored(START));
+        asm.copy_a_to_x();
+        asm.load(Load::ByteAfterX(step));
+        b";@ :"
+            .iter()
+            .for_each(|&byte| asm.jump_if(Test::Equal(byte.into()), end));
+        SKIPPED
+            .iter()
+            .for_each(|&byte| asm.jump_if(Test::Equal(byte.into()), next));
+        asm.jump_if(Test::NotEqual(b'%'.into()), plain);
+        // An escaped digit ends in that digit.
+        asm.copy_x_to_a();
+        asm.apply(Operation::Add, 2);
+        asm.store(START);
+        asm.load(Load::ByteAfterX(step + 2));
+        asm.place(plain);
+        asm.copy_a_to_x();
+        asm.load(Load::Stored(HASH));
+        asm.apply(Operation::Multiply, NUMBER_MULTIPLIER);
+        asm.apply_x(Operation::Add);
+        asm.store(HASH);
+        asm.place(next);
+    }
+    asm.jump(other);
+
+    asm.place(end);
+    asm.load(Load::Stored(HASH));
+    let hash = |digits: &[u8]| {
+        let kept = digits.iter().filter(|byte| !SKIPPED.contains(byte));
+        kept.fold(0u32, |hash, &byte| {
+            hash.wrapping_mul(NUMBER_MULTIPLIER)
+                .wrapping_add(byte.into())
+        })
+    };
+    for hash in listed.map(hash).collect::<BTreeSet<_>>() {
+        asm.jump_if(Test::Equal(hash), emergency);
+    }
+    asm.jump(other);
+}

@@ -1,0 +1,68 @@
+//! Shares a worker's time among serving, refusing and dropping. It counts messages and not
+//! seconds, so the shares hold on any machine.
+
+use std::time::Duration;
+
+use super::{Class, Pressure};
+use crate::time::Time;
+
+/// A refusal with its ACK costs about a third of a transaction. At these rates, refusing takes
+/// about a tenth of the time that serving does.
+const EARNED_BY_SERVING: u32 = 3;
+const COST_OF_REFUSAL: u32 = 8;
+
+/// A short overload is refused in full.
+const MOST_CREDIT: u32 = 1024 * COST_OF_REFUSAL;
+
+/// One refusal is earned this often even while nothing is served.
+const TRICKLE: Duration = Duration::from_millis(10);
+
+/// However large the flood, one request in this many is served. Reading the rest is what finds an
+/// emergency request that the kernel missed, so that gets most of the time.
+const SHED_PER_SERVED: u32 = 64;
+
+pub(crate) struct Shedder {
+    pub(crate) pressure: Pressure,
+    credit: u32,
+    next_trickle: Time,
+    /// How many have been shed since one was served, and the best class among them.
+    shed: Option<(u32, Class)>,
+}
+
+impl Shedder {
+    pub(crate) fn new() -> Self {
+        Self {
+            pressure: Pressure::NONE,
+            credit: MOST_CREDIT,
+            next_trickle: Time::default(),
+            shed: None,
+        }
+    }
+
+    pub(crate) fn admit(&mut self, class: Class) -> bool {
+        let (count, best) = self.shed.unwrap_or((0, class));
+        // The best class gets the turn, unless it has stopped coming.
+        let has_turn = count >= SHED_PER_SERVED && (class <= best || count >= 4 * SHED_PER_SERVED);
+        let admitted = has_turn || !self.pressure.sheds(class);
+        self.shed = (!admitted).then_some((count + 1, best.min(class)));
+        admitted
+    }
+
+    pub(crate) fn note_served(&mut self) {
+        self.credit = (self.credit + EARNED_BY_SERVING).min(MOST_CREDIT);
+    }
+
+    /// Whether there is time to answer a request that is not served. Otherwise it is dropped.
+    pub(crate) fn may_refuse(&mut self, now: Time) -> bool {
+        if self.next_trickle <= now {
+            let ticks = (now - self.next_trickle).div_duration_f32(TRICKLE) as u32;
+            let earned = ticks.saturating_add(1).saturating_mul(COST_OF_REFUSAL);
+            self.credit = self.credit.saturating_add(earned).min(MOST_CREDIT);
+            self.next_trickle = now + TRICKLE;
+        }
+        self.credit
+            .checked_sub(COST_OF_REFUSAL)
+            .map(|rest| self.credit = rest)
+            .is_some()
+    }
+}
