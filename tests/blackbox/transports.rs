@@ -267,3 +267,54 @@ fn an_idle_connection_is_closed_unless_a_registration_or_an_emergency_call_uses_
     assert_eq!([message.origin().1, bye.origin().1], [lab.access; 2]);
     lab.proxy.await_size("connections", 1);
 }
+
+#[test]
+fn a_handset_that_lost_its_connection_before_the_200_is_known_on_the_next() {
+    let lab = Setup::over(Tcp, Udp).start();
+    let (handset, registrar) = (lab.handset(), &lab.registrars[0]);
+    let register = registrar.expect(&handset.send(handset.register()));
+    handset.abort();
+    lab.proxy.await_size("connections", 0);
+    registrar.send(lab.registration_ok(&handset, &register));
+    handset.expect_status(&register, 200);
+    handset.close();
+    lab.proxy.await_size("connections", 0);
+    lab.assert_registered(&handset);
+}
+
+#[test]
+fn a_call_whose_connection_has_closed_goes_on_over_the_registered_flow() {
+    let lab = Setup::over(Udp, Udp).start();
+    let (handset, ecscf) = (lab.registered(), &lab.ecscf[0]);
+    let invite = handset.invite("tel:112");
+    handset.transmit((Tcp, lab.access), &invite.to_bytes());
+    let invite = ecscf.expect(&invite);
+    ecscf.answer(&invite, 200);
+    handset.expect_status(&invite, 200);
+    handset.disconnect();
+    let bye = handset.expect(&ecscf.send(Dialog::of_callee(ecscf, &invite).request("BYE")));
+    assert_eq!(bye.origin().0, Udp);
+}
+
+#[test]
+fn the_port_of_a_closed_connection_does_not_pass_its_identity_to_another_via() {
+    use std::io::Write;
+
+    use socket2::{Domain, Socket, Type};
+
+    let lab = Setup::over(Tcp, Udp).start();
+    let handset = lab.registered();
+    let source = handset.source();
+    handset.abort();
+    lab.proxy.await_size("connections", 0);
+
+    let mut socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    socket.set_reuse_address(true).unwrap();
+    socket.bind(&source.into()).unwrap();
+    socket.connect(&lab.access.into()).unwrap();
+    let invite = handset
+        .invite("tel:112")
+        .set("Via", "SIP/2.0/TCP 127.9.9.9;branch=z9hG4bK1");
+    socket.write_all(&invite.to_bytes()).unwrap();
+    assert!(!lab.ecscf[0].expect(&invite).has("P-Asserted-Identity"));
+}

@@ -49,6 +49,8 @@ pub(crate) struct Dialog {
     subscription: bool,
     /// Requests that make this dialog and have had no final response.
     creating: u16,
+    /// Tells it from a dialog with the same key that it displaced, whose transactions may live on.
+    generation: u8,
     expires: Time,
     legs: Vec<Leg>,
     /// Its entry in the table of GRUUs.
@@ -123,6 +125,7 @@ enum LegState {
 #[derive(Clone, Copy)]
 pub(crate) struct DialogUse {
     dialog: Key,
+    generation: u8,
     leg: LegId,
     effect: Effect,
 }

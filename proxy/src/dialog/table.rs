@@ -74,6 +74,9 @@ impl Dialogs {
         let mut dialog = match self.table.take(slot) {
             Some(known) if known.user == user && known.emergency == emergency => known,
             displaced => {
+                let generation = displaced
+                    .as_ref()
+                    .map_or(0, |dialog| dialog.generation.wrapping_add(1));
                 displaced.inspect(|dialog| release(shared, dialog));
                 if emergency {
                     shared.directory.count_flow(flow.remote, 1);
@@ -88,6 +91,7 @@ impl Dialogs {
                     icid,
                     subscription,
                     creating,
+                    generation,
                     expires,
                     legs,
                     gruu,
@@ -112,9 +116,11 @@ impl Dialogs {
         }
         self.table
             .schedule(slot, now, dialog.expires.min(now + SWEEP));
+        let generation = dialog.generation;
         self.table.put(slot, dialog);
         DialogUse {
             dialog: key,
+            generation,
             leg,
             effect: Effect::Create,
         }
@@ -179,6 +185,7 @@ impl Dialogs {
         let effect = dialog.handle_request(shared, now, request);
         let used = effect.map(|effect| DialogUse {
             dialog: found.key,
+            generation: dialog.generation,
             leg: found.leg,
             effect,
         });
@@ -199,7 +206,11 @@ impl Dialogs {
         let Some(slot) = self.table.find(used.dialog) else {
             return;
         };
-        let Some(dialog) = self.table.get_mut(slot) else {
+        let Some(dialog) = self
+            .table
+            .get_mut(slot)
+            .filter(|dialog| dialog.generation == used.generation)
+        else {
             return;
         };
         dialog.handle_outcome(shared, now, used, outcome);

@@ -10,7 +10,7 @@ use super::outbox::HandoverKind;
 use super::responses::Response;
 use super::{Proxy, Shared};
 use crate::dialog::route_of_response;
-use crate::flow::Flow;
+use crate::flow::{Endpoint, Flow};
 use crate::metrics::Reason;
 use crate::pool::Pool;
 use crate::security::FlowToken;
@@ -21,6 +21,7 @@ use crate::wire::forward::retarget;
 use crate::wire::local::StrayDialog;
 use crate::wire::reply::{self, Answered};
 use crate::wire::request::to_tag;
+use crate::wire::route::RouteSet;
 
 /// How an attempt failed.
 #[derive(Clone, Copy)]
@@ -55,6 +56,22 @@ pub(super) fn silence_deadline(shared: &Shared, downstream: &Downstream, now: Ti
             (downstream.started + 60 * config.timers.t1).max(now + config.core.failover_after)
         }
     }
+}
+
+/// The UDP flow of a handset's registration, if a request went to a connection that the handset
+/// opened for one call and has closed since.
+fn registered_instead(
+    shared: &Shared,
+    handset: Endpoint,
+    downstream: &Downstream,
+) -> Option<RouteSet> {
+    let next_hop = shared.registry.pin().get(handset)?.flow;
+    let was_connection = downstream.attempts.last()?.client.to.is_reliable();
+    (was_connection && !next_hop.is_reliable()).then(|| RouteSet {
+        values: Box::default(),
+        strict: false,
+        next_hop,
+    })
 }
 
 impl Proxy<'_> {
@@ -144,6 +161,7 @@ impl Proxy<'_> {
     /// Tries the next peer, unless another attempt may yet succeed; gives up when there is none.
     fn fail_over(&mut self, transaction: &mut Transaction, failure: Failure) {
         let (shared, now) = (self.shared, self.link.now);
+        let to_handset = transaction.vouched.is_some();
         let Some(attempts) = transaction
             .downstream
             .as_ref()
@@ -168,11 +186,21 @@ impl Proxy<'_> {
             return;
         }
         downstream.failover_at = Time::NEVER;
-        if let Some(pool) = pool_of(shared, downstream.purpose).filter(|_| !downstream.cancelled)
-            && let Some(peer) = pool.choose(downstream.tried(), now, transaction.key)
+        let registered = to_handset
+            .then(|| registered_instead(shared, handset, downstream))
+            .flatten();
+        let next = match pool_of(shared, downstream.purpose) {
+            Some(pool) => pool
+                .choose(downstream.tried(), now, transaction.key)
+                .map(|peer| (peer, &pool.members[peer].route)),
+            None => registered
+                .as_ref()
+                .filter(|_| matches!(failure, Failure::Unavailable))
+                .map(|route| (0, route)),
+        };
+        if let Some((peer, route)) = next.filter(|_| !downstream.cancelled)
             && let Some(request) = downstream.request()
         {
-            let route = &pool.members[peer].route;
             let (via, token) = (
                 (route.next_hop.listener, branch),
                 FlowToken::for_dialog(&shared.keys, handset, branch.emergency),
@@ -195,7 +223,7 @@ impl Proxy<'_> {
             (Purpose::Register(_), _) => (Reason::RegistrarsFailed, 504),
             (Purpose::Relay, Failure::Silence) => (Reason::NextHopSilent, 408),
             // RFC 5626 5.3.1.
-            (Purpose::Relay, Failure::Unavailable) if transaction.vouched.is_some() => {
+            (Purpose::Relay, Failure::Unavailable) if to_handset => {
                 (Reason::NextHopUnavailable, 430)
             }
             (Purpose::Relay, Failure::Unavailable) => (Reason::NextHopUnavailable, 500),
@@ -227,7 +255,7 @@ impl Proxy<'_> {
 
     /// Ends the dialog that a 2xx made when the call had gone elsewhere: the handset never learns
     /// of it, so we send the ACK and the BYE.
-    fn release(&mut self, transaction: &Transaction, response: Response) {
+    pub(super) fn release(&mut self, transaction: &Transaction, response: Response) {
         let (shared, answer) = (self.shared, response.message);
         if transaction.vouched.is_some() {
             return;

@@ -341,6 +341,10 @@ impl Proxy<'_> {
         let Some((found, _)) = found else {
             return Ok(None);
         };
+        // Or one call could use up the emergency share of the tables.
+        if self.link.emergency && !matches!(request.method, Method::Ack | Method::Bye) {
+            self.check_rate(request)?;
+        }
         self.check_room(request)?;
         let Some((dialog, used)) = self
             .state
@@ -389,10 +393,11 @@ impl Proxy<'_> {
         let Some(source_rate) = &mut self.state.source_rate else {
             return Ok(());
         };
-        let source = self
-            .shared
-            .keys
-            .key((request.source(), self.link.emergency));
+        let source = self.shared.keys.key((
+            request.source(),
+            self.link.emergency,
+            request.is_in_dialog(),
+        ));
         source_rate
             .admit(source, self.link.now)
             .then_some(())

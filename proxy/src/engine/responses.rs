@@ -146,6 +146,9 @@ impl Proxy<'_> {
         if from_core && !has_second_via(message) {
             // Some peers build their 487 from our CANCEL, which has our Via alone.
             self.count(Reason::Malformed);
+            if transaction.accepted.is_some() {
+                self.release(transaction, response);
+            }
             if status >= 200 {
                 self.conclude(transaction, if status < 300 { 500 } else { status });
             }

@@ -20,6 +20,7 @@ pub(crate) struct Association {
     pub(crate) flow: Destination,
     /// With no NAT in between, the handset may use other flows from its address.
     pub(super) direct: bool,
+    pub(super) sent_by: Key,
     /// False from the loss of the flow's connection until the handset opens another.
     pub(super) connected: bool,
     /// Oldest first, and never empty.

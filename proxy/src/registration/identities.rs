@@ -132,6 +132,12 @@ impl Identities {
         }
     }
 
+    /// Whether the identity that a REGISTER names is one of these.
+    pub(super) fn has_to(&self, register: &Message) -> bool {
+        let to = NameAddr::parse(register.value(HeaderName::To).unwrap_or_default());
+        to.is_ok_and(|to| self.find(to.uri).is_some())
+    }
+
     pub(super) fn overlaps(&self, other: &Self) -> bool {
         self.iter()
             .any(|own| other.iter().any(|other| own.uri == other.uri))

@@ -92,6 +92,7 @@ impl Registrations {
                         handset,
                         flow,
                         direct: registering.direct,
+                        sent_by: registering.sent_by,
                         connected: true,
                         registrations,
                     };
@@ -99,8 +100,11 @@ impl Registrations {
                 }
                 // Removing some other contact of the user leaves this one registered.
                 registrations.retain(|known| {
-                    let is_named = known.id == registering.id
-                        && known.subscriber.is_same_user(registering.subscriber);
+                    // Any identity of the implicit set names all of it (TS 24.229 5.2.5.1).
+                    let is_named = (known.id == registering.id
+                        && known.subscriber.is_same_user(registering.subscriber))
+                        || (known.sos == registering.sos
+                            && known.identities.has_to(exchange.request));
                     !(is_named && (requested.is_wildcard() || known.contact == contact))
                 });
             }

@@ -18,7 +18,7 @@ pub(crate) use registry::{Pinned, Registry};
 use crate::flow::Endpoint;
 use crate::security::{Credentials, FlowToken, Key, Keys};
 use crate::time::Time;
-use crate::wire::request::{Refusal, Request};
+use crate::wire::request::{Refusal, Request, TopVia};
 use crate::wire::route::RouteSet;
 use contact::Binding;
 
@@ -56,6 +56,7 @@ pub(crate) struct Registering {
     subscriber: Subscriber,
     /// Whether the handset's Via has its true address.
     direct: bool,
+    sent_by: Key,
     pub(crate) answers_challenge: bool,
 }
 
@@ -72,12 +73,17 @@ impl Registering {
         let private = credentials
             .username
             .map_or(public, |username| keys.key(("private", username)));
+        // GIBA authenticates by the address in the bottom Via, which must be the one that we checked.
+        if credentials.username.is_none() && message.values(HeaderName::Via).nth(1).is_some() {
+            return Err(Refusal::malformed("Via"));
+        }
         let sos = Binding::requested(message)?.is_some_and(|binding| binding.sos);
         Ok(Self {
             id: FlowToken::registration_id(public, sos),
             sos,
             subscriber: Subscriber { private, public },
             direct: request.top.direct,
+            sent_by: sent_by(keys, request.top),
             answers_challenge: credentials.answers_challenge,
         })
     }
@@ -119,6 +125,14 @@ impl Registering {
         let own = association.filter(|association| association.registrations(now).any(is_own));
         own.map_or(source, |association| association.handset)
     }
+}
+
+/// Stands for the host and port of a handset's Via, which an association binds (TS 24.229 5.2.2.3).
+fn sent_by(keys: &Keys, top: &TopVia) -> Key {
+    keys.key((
+        keys.caseless_key(top.via.host),
+        top.source.flow.listening_port,
+    ))
 }
 
 impl Subscriber {

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use papaya::{HashMap, HashMapRef, LocalGuard};
 
-use super::Association;
+use super::{Association, sent_by};
 use crate::flow::{Destination, Endpoint};
 use crate::security::Keys;
 use crate::wire::request::TopVia;
@@ -15,6 +15,7 @@ pub(crate) struct Registry {
     /// From a further name of an association to its own.
     aliases: HashMap<Endpoint, Endpoint, Keys>,
     registrations: AtomicUsize,
+    keys: Keys,
 }
 
 /// Access to the registry. What it lends stays valid while it lives, so it must not live long.
@@ -29,6 +30,7 @@ impl Registry {
             associations: HashMap::with_hasher(keys.clone()),
             aliases: HashMap::with_hasher(keys.clone()),
             registrations: AtomicUsize::new(0),
+            keys: keys.clone(),
         }
     }
 
@@ -70,8 +72,11 @@ impl Pinned<'_> {
         let flow = top.source.flow;
         let is_free = |known: &Association| !known.flow.is_reliable() || !known.connected;
         let by_flow = self.find(flow.remote);
-        let by_flow = by_flow.filter(|known| {
-            !flow.is_reliable() || known.flow.remote == flow.remote || is_free(known)
+        let by_flow = by_flow.filter(|known| match (flow.is_reliable(), known.connected) {
+            (false, _) => true,
+            (true, true) => known.flow.remote == flow.remote || is_free(known),
+            // A NAT gives the port of a closed connection to anyone.
+            (true, false) => known.sent_by == sent_by(&self.registry.keys, top),
         });
         by_flow.or_else(|| {
             let listening = (flow.is_reliable() && top.direct)

@@ -152,7 +152,7 @@ pub(crate) fn mark_source(splice: &mut Splice, top: &TopVia) {
     }
 }
 
-/// Writes a request that we forwarded from a handset again, for the peer that `route` leads to.
+/// Writes a request that we forwarded again, for the peer that `route` leads to.
 pub(crate) fn retarget(
     out: &mut Vec<u8>,
     forwarded: &Message,
@@ -162,14 +162,17 @@ pub(crate) fn retarget(
     route: &RouteSet,
 ) {
     let mut splice = Splice::new(forwarded.as_bytes(), out);
-    // `Forward::write` puts them in this order.
+    // `Forward::write` puts them in this order wherever it sets a route.
     if let Some(header) = forwarded.header(HeaderName::Via) {
         own.put_via(splice.replace(header.line), listener, branch);
     }
     if let Some(header) = forwarded.header(HeaderName::RecordRoute) {
         own.put_record_route(splice.replace(header.line), listener, token);
     }
-    if let Some(value) = forwarded.value(HeaderName::Route) {
+    if let Some(value) = forwarded
+        .value(HeaderName::Route)
+        .filter(|_| !route.values.is_empty())
+    {
         put!(splice.replace(value), &*route.values);
     }
     splice.finish();

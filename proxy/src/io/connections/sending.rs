@@ -43,8 +43,12 @@ impl Connections {
             listening_port,
             emergency,
         };
-        let id = self
-            .find(flow, message)
+        let own = self.find(flow, message);
+        if own.is_none() {
+            // A registration may have been made for it since it closed.
+            driver.call(|engine, now, out| engine.handle_closed(now, flow, out));
+        }
+        let id = own
             .or_else(|| self.find(listening, message))
             .or_else(|| self.connect(driver, listening, emergency));
         if !id.is_some_and(|id| self.enqueue(driver, id, message, Some(envelope))) {

@@ -1,0 +1,89 @@
+//! Dialogs and registrations that meet unusual, but legal, orders of events.
+
+use crate::lab::{ECSCF, HANDSET, Lab, SCSCF, request, response};
+
+const ANSWERED: &str = "To: <sip:user@ims.example>;tag=b\r\n";
+
+#[test]
+fn the_end_of_an_earlier_invite_leaves_an_emergency_call_with_its_call_id_alone() {
+    let (mut lab, _) = Lab::registered();
+    lab.receive(
+        HANDSET,
+        request("INVITE", "sip:callee@ims.example", HANDSET, ""),
+    );
+    lab.receive(
+        HANDSET,
+        request("INVITE", "tel:112", HANDSET, "").replace("bKINVITE", "bK2"),
+    );
+    lab.receive(SCSCF, response(&lab.last(SCSCF, "INVITE"), 487, ""));
+    lab.receive(ECSCF[0], response(&lab.last(ECSCF[0], "INVITE"), 200, ""));
+    lab.receive(HANDSET, request("BYE", "sip:psap", HANDSET, ANSWERED));
+    assert_eq!(lab.times(ECSCF[0], "BYE"), [0]);
+    lab.assert_drains();
+}
+
+#[test]
+fn one_emergency_call_cannot_flood_the_tables_but_can_still_be_ended() {
+    let mut lab = Lab::new();
+    lab.receive(HANDSET, request("INVITE", "tel:112", HANDSET, ""));
+    lab.receive(ECSCF[0], response(&lab.last(ECSCF[0], "INVITE"), 200, ""));
+    for number in 0..1_500 {
+        lab.receive(
+            HANDSET,
+            request("INFO", "sip:psap", HANDSET, ANSWERED)
+                .replace("bKINFO", &format!("bK{number}")),
+        );
+    }
+    lab.receive(HANDSET, request("BYE", "sip:psap", HANDSET, ANSWERED));
+    assert_eq!(
+        ["INFO", "BYE"].map(|method| lab.times(ECSCF[0], method).len()),
+        [1_000, 1]
+    );
+}
+
+#[test]
+fn an_answer_that_cannot_be_relayed_leaves_no_stray_call() {
+    let mut lab = Lab::new();
+    lab.receive(HANDSET, request("INVITE", "tel:112", HANDSET, ""));
+    let ok = response(&lab.last(ECSCF[0], "INVITE"), 200, "");
+    lab.receive(
+        ECSCF[0],
+        ok.replace(&format!("Via: SIP/2.0/UDP {HANDSET}"), "Subject: "),
+    );
+    assert_eq!(
+        ["ACK", "BYE"].map(|method| lab.times(ECSCF[0], method)),
+        [[0], [0]]
+    );
+    lab.assert_drains();
+}
+
+#[test]
+fn any_identity_of_the_implicit_set_ends_the_registration() {
+    let mut lab = Lab::new();
+    let associated = "P-Associated-URI: <sip:public@ims.example>\r\n";
+    for (branch, fields, left) in [
+        ("bK1", "", 1),
+        ("bK2", "To: <sip:public@ims.example>\r\nExpires: 0\r\n", 0),
+    ] {
+        lab.receive(
+            HANDSET,
+            request("REGISTER", "sip:ims.example", HANDSET, fields).replace("bKREGISTER", branch),
+        );
+        lab.receive(
+            SCSCF,
+            response(&lab.last(SCSCF, "REGISTER"), 200, associated),
+        );
+        assert_eq!(lab.tables().registrations, left);
+    }
+}
+
+#[test]
+fn giba_cannot_be_shown_a_forged_bottom_via() {
+    let mut lab = Lab::new();
+    let forged = "Via: SIP/2.0/UDP 127.0.1.2;branch=z9hG4bK0\r\n";
+    lab.receive(
+        HANDSET,
+        request("REGISTER", "sip:ims.example", HANDSET, forged),
+    );
+    assert_eq!((lab.times(HANDSET, "400").len(), lab.sent.len()), (1, 1));
+}
