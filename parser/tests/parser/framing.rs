@@ -3,7 +3,7 @@ use mayday_sip::{ErrorKind, Frame, Framer, MAX_HEADERS, MAX_MESSAGE_BYTES};
 use crate::{request, request_of_length};
 
 /// The messages and the number of pings in a stream that arrives `step` bytes at a time.
-fn frame(stream: &[u8], step: usize) -> Result<(Vec<&[u8]>, usize), ErrorKind> {
+pub(crate) fn frame(stream: &[u8], step: usize) -> Result<(Vec<&[u8]>, usize), ErrorKind> {
     let (mut framer, mut messages, mut pings) = (Framer::default(), Vec::new(), 0);
     let (mut consumed, mut arrived) = (0, 0);
     loop {

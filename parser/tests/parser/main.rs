@@ -2,6 +2,7 @@
 
 mod framing;
 mod messages;
+mod mutation;
 mod values;
 
 /// A request with these header lines and body, and a true Content-Length.
@@ -21,4 +22,29 @@ fn request_of_length(length: usize) -> Vec<u8> {
 
 fn text(bytes: &[u8]) -> &str {
     str::from_utf8(bytes).unwrap()
+}
+
+/// A linear congruential generator, so that a failure repeats.
+struct Random(u64);
+
+impl Random {
+    fn below(&mut self, limit: usize) -> usize {
+        self.0 = self
+            .0
+            .wrapping_mul(6_364_136_223_846_793_005)
+            .wrapping_add(1);
+        (self.0 >> 33) as usize % limit
+    }
+
+    /// A copy with up to four bytes removed, or inserted or replaced from `alphabet`.
+    fn corrupt(&mut self, sample: &[u8], alphabet: &[u8]) -> Vec<u8> {
+        let mut bytes = sample.to_vec();
+        for _ in 0..=self.below(4) {
+            let at = self.below(bytes.len());
+            let place = at..at + self.below(2);
+            let byte = (self.below(4) > 0).then(|| alphabet[self.below(alphabet.len())]);
+            bytes.splice(place, byte);
+        }
+        bytes
+    }
 }

@@ -2,7 +2,7 @@ use mayday_sip::{
     ErrorKind, HeaderName, MAX_HEADERS, MAX_MESSAGE_BYTES, Message, Method, Splice, StartLine,
 };
 
-use crate::{request, request_of_length, text};
+use crate::{Random, request, request_of_length, text};
 
 const ODD_FIELDS: &str = "t: <sip:b@h>\r\nVIA  : SIP/2.0/UDP a,\r\n SIP/2.0/UDP b\r\nX-Other:1\r\n\
     p-CHARGING-function-addresses:\tccf=x \r\nv: SIP/2.0/TCP c\r\nSubject:\r\nI:\r\n\tfolded\r\n";
@@ -143,21 +143,10 @@ fn a_splice_changes_only_what_it_names() {
 
 #[test]
 fn whatever_can_be_read_has_a_canonical_form_with_the_same_fields_and_body() {
-    let mut seed = 1u64;
-    let mut below = move |limit: usize| {
-        seed = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
-        (seed >> 33) as usize % limit
-    };
+    let mut random = Random(1);
     let mut repaired = 0;
     for _ in 0..20_000 {
-        let mut bytes = request(ODD_FIELDS, b"body");
-        for _ in 0..=below(4) {
-            let at = below(bytes.len());
-            bytes.splice(
-                at..at + below(2),
-                (below(4) > 0).then(|| b"\r\n\t :,\0\xffl9"[below(10)]),
-            );
-        }
+        let bytes = random.corrupt(&request(ODD_FIELDS, b"body"), b"\r\n\t :,\0\xffl9");
         let Ok((message, _)) = Message::parse_tolerant(&bytes) else {
             continue;
         };

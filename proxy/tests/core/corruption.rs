@@ -156,3 +156,35 @@ fn nothing_panics_leaks_or_is_left_behind() {
     }
     assert!(ended_calls > 20, "{ended_calls}");
 }
+
+/// Every slip of one byte in a challenge that leaves the key's parameter, and the field's name, whole.
+#[test]
+fn a_slip_elsewhere_in_a_challenge_uncovers_no_key() {
+    let before = "Digest realm=\"r\", qop=\"a,b\"";
+    let (mut lab, mut relayed) = (Lab::new(), 0);
+    for at in 0..=before.len() {
+        for slip in [
+            "", "\"", "\\", ",", "=", ";", "<", ">", " ", "\r\n ", "\r", "\n", "\0",
+        ] {
+            for rest in [&before[at..], before.get(at + 1..).unwrap_or_default()] {
+                let challenge = format!(
+                    "WWW-Authenticate: {}{slip}{rest}, ck=\"{KEY}\", ik=\"{KEY}\"\r\n",
+                    &before[..at]
+                );
+                lab.receive(HANDSET, request("REGISTER", "sip:ims.example", HANDSET, ""));
+                lab.receive(
+                    SCSCF,
+                    response(&lab.last(SCSCF, "REGISTER"), 401, &challenge),
+                );
+                for sent in lab.all(HANDSET, "401") {
+                    assert!(!sent.text.contains(KEY), "{challenge:?}: {}", sent.text);
+                    relayed += 1;
+                }
+                lab.wait(70);
+                lab.reset();
+            }
+        }
+    }
+    assert!(relayed > 500, "{relayed}");
+    lab.assert_drains();
+}

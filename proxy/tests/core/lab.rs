@@ -34,13 +34,21 @@ pub(crate) struct Lab {
     engines: [Engine; 2],
     now: Time,
     origin: Time,
+    transport: &'static str,
     pub(crate) sent: Vec<Sent>,
 }
 
 impl Lab {
     pub(crate) fn new() -> Self {
+        Self::over("udp")
+    }
+
+    fn over(transport: &'static str) -> Self {
+        let config = CONFIG
+            .replace("udp:", &format!("{transport}:"))
+            .replace(":5080", &format!(":5080;transport={transport}"));
         let (shared, now) = (
-            Shared::new(Config::parse(CONFIG, "test").unwrap(), [3; 32]),
+            Shared::new(Config::parse(&config, "test").unwrap(), [3; 32]),
             Time::default(),
         );
         let engines = [0, 1].map(|worker| Engine::new(shared.clone(), WorkerId(worker), now));
@@ -49,13 +57,18 @@ impl Lab {
             engines,
             now,
             origin: now,
+            transport,
             sent: Vec::new(),
         }
     }
 
     /// A lab whose handset is registered, and the Path of that registration.
     pub(crate) fn registered() -> (Self, String) {
-        let mut lab = Self::new();
+        Self::registered_over("udp")
+    }
+
+    pub(crate) fn registered_over(transport: &'static str) -> (Self, String) {
+        let mut lab = Self::over(transport);
         lab.receive(HANDSET, request("REGISTER", "sip:ims.example", HANDSET, ""));
         let register = lab.last(SCSCF, "REGISTER");
         lab.receive(SCSCF, response(&register, 200, ""));
@@ -76,7 +89,16 @@ impl Lab {
 
     /// Messages land on the workers in turn, so that many are handed over.
     pub(crate) fn receive(&mut self, from: &str, bytes: impl AsRef<[u8]>) {
-        let worker = self.sent.len() % 2;
+        let (worker, bytes) = match self.transport {
+            "udp" => (self.sent.len() % 2, bytes.as_ref().to_vec()),
+            // A connection stays with its worker.
+            _ => (
+                0,
+                String::from_utf8_lossy(bytes.as_ref())
+                    .replace("/UDP", "/TCP")
+                    .into(),
+            ),
+        };
         let listener = ListenerId((from != HANDSET).into());
         let flow = Flow {
             listener,
@@ -84,12 +106,21 @@ impl Lab {
             worker: WorkerId(worker as u8),
         };
         let mut out = Outbox::default();
-        self.engines[worker].handle_message(self.now, flow, bytes.as_ref(), &mut out);
+        self.engines[worker].handle_message(self.now, flow, &bytes, &mut out);
         self.flush(out);
     }
 
     pub(crate) fn wait(&mut self, seconds: u64) {
-        let end = self.now + Duration::from_secs(seconds);
+        self.advance(Duration::from_secs(seconds));
+    }
+
+    /// Lets a timer fire that is due just now: the wheel rounds up.
+    pub(crate) fn tick(&mut self) {
+        self.advance(Duration::from_millis(20));
+    }
+
+    fn advance(&mut self, by: Duration) {
+        let end = self.now + by;
         while let Some(due) = self
             .engines
             .iter()

@@ -2,6 +2,7 @@
 
 mod corruption;
 mod dialogs;
+mod failover;
 mod lab;
 mod shedding;
 mod timers;

@@ -10,8 +10,16 @@ const CAPPED: [u64; 11] = [0, 5, 15, 35, 75, 115, 155, 195, 235, 275, 315];
 
 /// Runs `test` on a request from the handset and on one to it, with who sent it and who got it.
 fn both_ways(method: &str, test: impl Fn(&mut Lab, &dyn Fn(&str, &str) -> String, &str, &str)) {
+    both_ways_over("udp", method, test);
+}
+
+fn both_ways_over(
+    transport: &'static str,
+    method: &str,
+    test: impl Fn(&mut Lab, &dyn Fn(&str, &str) -> String, &str, &str),
+) {
     for (from, to) in [(HANDSET, SCSCF), (SCSCF, HANDSET)] {
-        let (mut lab, path) = Lab::registered();
+        let (mut lab, path) = Lab::registered_over(transport);
         let route = if from == SCSCF {
             format!("Route: {path}\r\n")
         } else {
@@ -154,4 +162,94 @@ fn an_ecscf_gets_one_second_of_silence_or_four_after_its_100() {
         (40, 40)
     );
     lab.assert_drains();
+}
+
+/// RFC 3261 16.7, step 2.
+#[test]
+fn a_100_ends_timer_a_but_does_not_restart_timer_c() {
+    both_ways("INVITE", |lab, _, from, to| {
+        let trying = response(&lab.last(to, "INVITE"), 100, "");
+        for _ in 0..2 {
+            lab.receive(to, &trying);
+            lab.wait(100);
+        }
+        assert_eq!(lab.times(to, "INVITE"), [0]);
+        assert_eq!(lab.times(from, "100"), [0]);
+        assert_eq!(lab.times(to, "CANCEL")[0], 1850);
+    });
+}
+
+/// RFC 3261 17.1.2.2, and RFC 4320 4.1 for the 180.
+#[test]
+fn a_provisional_response_slows_timer_e_to_t2_and_leaves_timer_f() {
+    for status in [100, 180] {
+        both_ways("MESSAGE", |lab, _, from, to| {
+            lab.receive(to, response(&lab.last(to, "MESSAGE"), status, ""));
+            lab.wait(70);
+            assert_eq!(
+                lab.times(to, "MESSAGE"),
+                [0, 5, 45, 85, 125, 165, 205, 245, 285]
+            );
+            assert_eq!(lab.times(from, ""), [35]);
+            assert_eq!(lab.tables().transactions, 0);
+        });
+    }
+}
+
+/// RFC 3261 17.2.1.
+#[test]
+fn a_repeated_invite_gets_the_latest_response_and_after_the_ack_none() {
+    both_ways("INVITE", |lab, make, from, to| {
+        for status in [180, 486] {
+            lab.receive(to, response(&lab.last(to, "INVITE"), status, ""));
+            lab.wait(1);
+            lab.receive(from, make("INVITE", ""));
+        }
+        for (method, fields) in [("ACK", ANSWERED), ("INVITE", ""), ("ACK", ANSWERED)] {
+            lab.receive(from, make(method, fields));
+            lab.wait(2);
+        }
+        assert_eq!(lab.times(from, "180"), [0, 10]);
+        assert_eq!(lab.times(from, "486"), [10, 15, 20]);
+        assert_eq!(lab.times(to, ""), [0, 10]);
+    });
+}
+
+#[test]
+fn over_tcp_nothing_is_repeated_but_timers_b_f_and_h_run() {
+    both_ways_over("tcp", "INVITE", |lab, _, from, to| {
+        lab.wait(63);
+        assert_eq!(
+            (lab.times(to, ""), lab.times(from, "408")),
+            (vec![0], vec![320])
+        );
+        assert_eq!(lab.tables().transactions, 1);
+        lab.wait(2);
+        assert_eq!(lab.tables().transactions, 0);
+    });
+    both_ways_over("tcp", "MESSAGE", |lab, _, from, to| {
+        lab.wait(40);
+        assert_eq!(
+            (lab.times(to, ""), lab.times(from, "")),
+            (vec![0], vec![35])
+        );
+        assert_eq!(lab.tables().transactions, 0);
+    });
+}
+
+#[test]
+fn over_tcp_timers_d_i_and_j_are_zero_but_timer_l_is_not() {
+    for (method, status, kept) in [("INVITE", 486, 0), ("MESSAGE", 200, 0), ("INVITE", 200, 1)] {
+        both_ways_over("tcp", method, |lab, make, from, to| {
+            lab.receive(to, response(&lab.last(to, method), status, ""));
+            if status == 486 {
+                lab.receive(from, make("ACK", ANSWERED));
+            }
+            for (seconds, expected) in [(1, kept), (30, kept), (2, 0)] {
+                lab.wait(seconds);
+                assert_eq!(lab.tables().transactions, expected, "{method} {status}");
+            }
+            assert_eq!(lab.times(from, &status.to_string()), [0]);
+        });
+    }
 }

@@ -1,0 +1,150 @@
+//! When the next E-CSCF is tried, and what becomes of the one left behind. Tenths of a second.
+
+use crate::lab::{ECSCF, HANDSET, Lab, request, response};
+
+const FIRST: &str = ECSCF[0];
+const SECOND: &str = ECSCF[1];
+
+fn dial(method: &str) -> Lab {
+    let mut lab = Lab::new();
+    lab.receive(HANDSET, request(method, "urn:service:sos", HANDSET, ""));
+    lab
+}
+
+fn answer(lab: &mut Lab, ecscf: &str, method: &str, status: u16) {
+    let contact = format!("Contact: <sip:{ecscf}>\r\n");
+    let text = response(&lab.last(ecscf, method), status, &contact);
+    lab.receive(
+        ecscf,
+        text.replace(";tag=b", &format!(";tag={}", &ecscf[8..10])),
+    );
+}
+
+#[test]
+fn a_refusal_moves_on_at_once_and_is_never_relayed() {
+    for method in ["INVITE", "MESSAGE"] {
+        for status in [302, 480, 503] {
+            let mut lab = dial(method);
+            answer(&mut lab, FIRST, method, status);
+            answer(&mut lab, SECOND, method, status);
+            assert_eq!(lab.times(SECOND, method), [0]);
+            assert_eq!(lab.times(HANDSET, "380"), [0]);
+            lab.wait(70);
+            assert_eq!(lab.times(HANDSET, &status.to_string()), []);
+            lab.assert_drains();
+        }
+    }
+}
+
+#[test]
+fn a_message_fails_over_as_soon_as_a_call() {
+    let mut lab = dial("MESSAGE");
+    lab.wait(1);
+    lab.tick();
+    answer(&mut lab, SECOND, "MESSAGE", 200);
+    answer(&mut lab, FIRST, "MESSAGE", 200);
+    lab.wait(40);
+    assert_eq!(lab.times(SECOND, "MESSAGE"), [10]);
+    assert_eq!(lab.times(HANDSET, ""), [10]);
+    assert_eq!(lab.times(HANDSET, "200"), [10]);
+    lab.assert_drains();
+}
+
+#[test]
+fn a_repeated_100_buys_no_time() {
+    let mut lab = dial("INVITE");
+    for _ in 0..2 {
+        answer(&mut lab, FIRST, "INVITE", 100);
+        lab.wait(3);
+    }
+    assert_eq!(lab.times(SECOND, "INVITE")[0], 40);
+    lab.assert_drains();
+}
+
+#[test]
+fn a_ringing_call_is_left_to_ring() {
+    let mut lab = dial("INVITE");
+    answer(&mut lab, FIRST, "INVITE", 180);
+    lab.wait(180);
+    answer(&mut lab, FIRST, "INVITE", 200);
+    assert_eq!(lab.times(SECOND, ""), []);
+    assert_eq!(lab.times(FIRST, ""), [0]);
+    assert_eq!(lab.times(HANDSET, "200"), [1800]);
+    lab.assert_drains();
+}
+
+#[test]
+fn a_cancelled_call_goes_no_further() {
+    let mut lab = dial("INVITE");
+    lab.receive(HANDSET, request("CANCEL", "urn:service:sos", HANDSET, ""));
+    lab.wait(40);
+    assert_eq!(lab.times(SECOND, ""), []);
+    assert_eq!(lab.times(HANDSET, "380"), []);
+    assert_ne!(lab.times(HANDSET, "487"), []);
+    lab.assert_drains();
+}
+
+#[test]
+fn a_late_2xx_is_hung_up_by_timer_e_and_acknowledged_each_time() {
+    let mut lab = dial("INVITE");
+    lab.wait(1);
+    lab.tick();
+    answer(&mut lab, SECOND, "INVITE", 200);
+    lab.wait(29);
+    for _ in 0..2 {
+        answer(&mut lab, FIRST, "INVITE", 200);
+        lab.wait(1);
+    }
+    answer(&mut lab, FIRST, "BYE", 200);
+    lab.wait(70);
+    assert_eq!(lab.times(FIRST, "ACK"), [300, 310]);
+    assert_eq!(lab.times(FIRST, "BYE"), [300, 305, 315]);
+    assert_eq!(lab.times(HANDSET, "200"), [10]);
+    assert_eq!((lab.tables().transactions, lab.tables().dialogs), (0, 1));
+    lab.assert_drains();
+}
+
+/// Whatever two E-CSCFs say and whenever: one outcome for the caller, and no call without one.
+#[test]
+fn every_order_of_answers_ends_in_one_outcome() {
+    let scripts: [&[u16]; 7] = [
+        &[],
+        &[100],
+        &[200],
+        &[503],
+        &[100, 200],
+        &[180, 200],
+        &[180, 503],
+    ];
+    for (first, second) in scripts.iter().flat_map(|a| scripts.map(|b| (*a, b))) {
+        for timing in 0..64 {
+            let [start, other_start, gap] =
+                [0, 2, 4].map(|shift| [0, 1, 2, 6][timing >> shift & 3]);
+            let case = format!("{first:?} at {start}, {second:?} at 1+{other_start}, {gap} apart");
+            let (mut lab, mut accepted) = (dial("INVITE"), 0);
+            for now in 0..15 {
+                lab.tick();
+                for (ecscf, script, start) in
+                    [(FIRST, first, start), (SECOND, second, 1 + other_start)]
+                {
+                    for (step, &status) in script.iter().enumerate() {
+                        if now == start + step * gap && !lab.times(ecscf, "INVITE").is_empty() {
+                            answer(&mut lab, ecscf, "INVITE", status);
+                            accepted += usize::from(status == 200);
+                        }
+                    }
+                }
+                lab.wait(1);
+            }
+            let connected = lab.times(HANDSET, "200").len();
+            let refused = usize::from(!lab.times(HANDSET, "380").is_empty());
+            let hung_up = ECSCF
+                .iter()
+                .filter(|ecscf| !lab.times(ecscf, "BYE").is_empty());
+            assert_eq!(connected + refused, 1, "{case}");
+            assert_eq!(connected + hung_up.count(), accepted, "{case}");
+            assert_eq!(lab.tables().dialogs, connected as u64, "{case}");
+            lab.assert_drains();
+        }
+    }
+}
