@@ -35,7 +35,6 @@ impl Prober {
         }
         self.next_round = link.now + self.interval;
         self.round = shared.keys.key(("probe", link.now.as_nanos()));
-        link.emergency = true;
         for (index, member) in shared.ecscfs.members.iter().enumerate() {
             if self.awaited.contains(index) {
                 member.note_miss(link.now);

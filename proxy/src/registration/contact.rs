@@ -21,8 +21,9 @@ impl<'a> Binding<'a> {
     /// A query has none.
     pub(super) fn requested(register: &Message<'a>) -> Result<Option<Self>, Refusal> {
         let mut chosen: Option<Self> = None;
+        let expires = expires_of(register);
         for value in register.values(HeaderName::Contact) {
-            let binding = Self::parse(register, value)?;
+            let binding = Self::parse(expires, value)?;
             if chosen.is_none_or(|chosen| chosen.is_removal() && !binding.is_removal()) {
                 chosen = Some(binding);
             }
@@ -33,12 +34,12 @@ impl<'a> Binding<'a> {
     /// The entry of a 200 for the same URI and the given kind. It may list other handsets, and
     /// stale entries for this one.
     pub(super) fn granted(&self, keys: &Keys, ok: &Message<'a>, sos: bool) -> Option<Self> {
+        let (expires, key) = (expires_of(ok), self.key(keys));
         let listed = ok
             .values(HeaderName::Contact)
-            .flat_map(|value| Self::parse(ok, value));
-        let own = listed.filter(|other| {
-            other.sos == sos && (other.uri == self.uri || other.key(keys) == self.key(keys))
-        });
+            .flat_map(|value| Self::parse(expires, value));
+        let own = listed
+            .filter(|other| other.sos == sos && (other.uri == self.uri || other.key(keys) == key));
         own.max_by_key(|other| other.expires.unwrap_or(1))
     }
 
@@ -60,8 +61,7 @@ impl<'a> Binding<'a> {
         keys.bytes_key((host, uri.port.unwrap_or(DEFAULT_PORT)), unescape(uri.user))
     }
 
-    fn parse(message: &Message<'a>, value: &'a [u8]) -> Result<Self, Refusal> {
-        let header_expires = message.value(HeaderName::Expires).and_then(delta_seconds);
+    fn parse(header_expires: Option<u32>, value: &'a [u8]) -> Result<Self, Refusal> {
         if value == b"*" {
             return Ok(Self {
                 uri: value,
@@ -84,6 +84,11 @@ impl<'a> Binding<'a> {
             expires: expires.or(header_expires),
         })
     }
+}
+
+/// Read once for a message: a sender could make it long, and the contacts many.
+fn expires_of(message: &Message) -> Option<u32> {
+    message.value(HeaderName::Expires).and_then(delta_seconds)
 }
 
 fn has_sos(mut params: Params) -> bool {

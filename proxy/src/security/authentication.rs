@@ -40,6 +40,10 @@ pub(super) fn remove_keys(splice: &mut Splice, header: Header) {
 
 /// Replaces whatever the handset said of `integrity-protected` by our finding (TS 24.229 5.2.2.1).
 pub(super) fn mark_integrity(splice: &mut Splice, header: Header, finding: Option<&str>) {
+    // What is added to an empty value would land on the next line.
+    if header.value().is_empty() {
+        return splice.remove(header.line);
+    }
     let list = parameters(header.value());
     let any_kept = retain_in_list(splice, list, |item| !holds(item, "integrity-protected"));
     if let Some(finding) = finding {

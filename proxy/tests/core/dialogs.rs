@@ -87,3 +87,14 @@ fn giba_cannot_be_shown_a_forged_bottom_via() {
     );
     assert_eq!((lab.times(HANDSET, "400").len(), lab.sent.len()), (1, 1));
 }
+
+#[test]
+fn an_empty_authorization_swallows_no_other_field() {
+    let mut lab = Lab::new();
+    let fields = "Authorization: Digest username=\"u\",response=\"r\"\r\nAuthorization:\r\n";
+    lab.receive(
+        HANDSET,
+        request("REGISTER", "sip:ims.example", HANDSET, fields),
+    );
+    assert!(lab.last(SCSCF, "REGISTER").contains("\r\nCall-ID: "));
+}
