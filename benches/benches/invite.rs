@@ -6,6 +6,9 @@ use criterion::{Criterion, criterion_group, criterion_main};
 use mayday_benches::{EMERGENCY, NORMAL, invite, registered_handset};
 use mayday_sip::{Frame, Framer, HeaderName, Message};
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn stages(criterion: &mut Criterion) {
     let stages = registered_handset();
     let mut out = Vec::with_capacity(4096);

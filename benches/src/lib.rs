@@ -1,13 +1,20 @@
-//! What the benches work on: a registered handset and its INVITE.
+//! What the benches work on: a registered handset, its INVITE, and whole calls.
+
+mod calls;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use mayday::Config;
 use mayday::internals::{Engine, Flow, ListenerId, Outbox, Shared, Stages, Time, WorkerId};
 
+pub use calls::{Calls, IN_FLIGHT};
+
 const DOMAIN: &str = "ims.mnc001.mcc001.3gppnetwork.org";
 const HANDSET: &str = "127.0.101.42:5060";
 const SCSCF: &str = "127.0.0.20:5080";
+const ACCESS: ListenerId = ListenerId(0);
+const CALL_ID: &str = "3848276298220188511@127.0.101.42";
 
 /// The number of an ordinary call.
 pub const NORMAL: &str = "+15559999999";
@@ -27,7 +34,7 @@ pub fn invite(number: &str) -> Vec<u8> {
          Via: SIP/2.0/UDP {HANDSET};branch=z9hG4bK5f3a9c01d27be644;rport\r\n\
          From: <sip:+15550000042@{DOMAIN}>;tag=9fxced76sl\r\n\
          To: <sip:{number}@{DOMAIN};user=phone>\r\n\
-         Call-ID: 3848276298220188511@127.0.101.42\r\n\
+         Call-ID: {CALL_ID}\r\n\
          CSeq: 1 INVITE\r\n\
          Max-Forwards: 70\r\n\
          Route: <sip:127.0.0.10:5060;lr>, <sip:orig@{SCSCF};lr>\r\n\
@@ -43,23 +50,37 @@ pub fn invite(number: &str) -> Vec<u8> {
     .into_bytes()
 }
 
-/// Registers the handset through the real core, configured as in the comparison with Kamailio.
+/// The stages that the sender of [`invite`] goes through, once it has registered.
 pub fn registered_handset() -> Stages {
+    let (shared, mut engine) = proxy();
+    register(&mut engine, HANDSET);
+    Stages::new(shared, flow(ACCESS, HANDSET), Time::default()).expect("the handset is registered")
+}
+
+/// The real core, configured as in the comparison with Kamailio.
+fn proxy() -> (Arc<Shared>, Engine) {
     let config = Config::parse(include_str!("../../perf/mayday.toml"), "mayday.toml");
     let shared = Shared::new(config.expect("the configuration loads"), [1; 32]);
-    let (now, worker) = (Time::default(), WorkerId(0));
-    let flow = |listener, remote: &str| Flow {
-        listener: ListenerId(listener),
+    let engine = Engine::new(shared.clone(), WorkerId(0), Time::default());
+    (shared, engine)
+}
+
+fn flow(listener: ListenerId, remote: &str) -> Flow {
+    Flow {
+        listener,
         remote: remote.parse::<SocketAddr>().expect("an address"),
-        worker,
-    };
-    let (mut engine, mut out) = (Engine::new(shared.clone(), worker, now), Outbox::default());
+        worker: WorkerId(0),
+    }
+}
+
+fn register(engine: &mut Engine, handset: &str) {
+    let (now, mut out) = (Time::default(), Outbox::default());
     let register = format!(
-        "REGISTER sip:{DOMAIN} SIP/2.0\r\nVia: SIP/2.0/UDP {HANDSET};branch=z9hG4bK1\r\n\
+        "REGISTER sip:{DOMAIN} SIP/2.0\r\nVia: SIP/2.0/UDP {handset};branch=z9hG4bK1\r\n\
          From: <sip:42@{DOMAIN}>;tag=1\r\nTo: <sip:42@{DOMAIN}>\r\nCall-ID: 1\r\nCSeq: 1 REGISTER\r\n\
-         Contact: <sip:{HANDSET}>\r\nContent-Length: 0\r\n\r\n"
+         Contact: <sip:{handset}>;expires=600000\r\nContent-Length: 0\r\n\r\n"
     );
-    engine.handle_message(now, flow(0, HANDSET), register.as_bytes(), &mut out);
+    engine.handle_message(now, flow(ACCESS, handset), register.as_bytes(), &mut out);
     let sent = out.transmits.pop().expect("the REGISTER is forwarded");
     let forwarded = String::from_utf8_lossy(&out.bytes[sent.range]).into_owned();
     let (_, fields) = forwarded.split_once("\r\n").expect("a request line");
@@ -68,5 +89,4 @@ pub fn registered_handset() -> Stages {
          P-Associated-URI: <sip:+15550000042@{DOMAIN}>, <tel:+15550000042>\r\n{fields}"
     );
     engine.handle_message(now, sent.flow, ok.as_bytes(), &mut out);
-    Stages::new(shared, flow(0, HANDSET), now).expect("the handset is registered")
 }

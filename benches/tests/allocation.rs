@@ -4,7 +4,8 @@ use std::hint::black_box;
 
 use mayday_benches::{EMERGENCY, NORMAL, invite, registered_handset};
 use mayday_sip::{
-    CSeq, Frame, Framer, HeaderName, MediaType, Message, NameAddr, Splice, Uri, Via, sdp_lines,
+    CSeq, Frame, Framer, HeaderName, MediaType, Message, NameAddr, Splice, Uri, Via, parse_ip,
+    sdp_lines, unescape,
 };
 
 fn allocations(work: impl FnOnce()) -> u64 {
@@ -37,6 +38,15 @@ fn parse_and_splice_do_not_allocate() {
         let routes = message.values(HeaderName::Route).flat_map(NameAddr::parse);
         assert_eq!(routes.flat_map(|route| Uri::parse(route.uri)).count(), 2);
         assert_eq!(sdp_lines(message.body()).count(), 16);
+        let target = Uri::parse(b"sip:%31%31%32@[::1];user=phone").unwrap();
+        let target = target.into_sip().unwrap();
+        assert!(unescape(target.user).eq(*b"112") && parse_ip(target.host).is_some());
+        assert_eq!(target.params.get("user").unwrap().unquoted(), b"phone");
+        assert!(matches!(Uri::parse(b"tel:112"), Ok(Uri::Tel(_))));
+        assert!(matches!(
+            Uri::parse(b"urn:service:sos"),
+            Ok(Uri::Urn { .. })
+        ));
         let parts = MediaType::new(b"multipart/mixed;boundary=x").parts(b"--x\r\n\r\na\r\n--x--");
         assert_eq!(parts.unwrap().count(), 1);
 
@@ -67,4 +77,17 @@ fn classifying_and_rewriting_do_not_allocate() {
         assert_eq!(count, 0);
         assert!(out.len() > bytes.len());
     }
+}
+
+#[test]
+fn refusing_and_mending_do_not_allocate() {
+    let bytes = b"BYE tel:112 SIP/2.0\nno colon\nTo: a\r\n b\r\nl: 9\r\n\r\n";
+    let mut out = Vec::with_capacity(4096);
+    let count = allocations(|| {
+        assert!(Message::parse(bytes).is_err());
+        let (message, _) = Message::parse_tolerant(bytes).unwrap();
+        message.write_canonical(&mut out);
+        assert!(Message::parse(&out).unwrap().is_canonical());
+    });
+    assert_eq!(count, 0);
 }
