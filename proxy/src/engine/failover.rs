@@ -107,6 +107,8 @@ impl Proxy<'_> {
             300..400 | 480 | 503 if pool.is_some() => {
                 self.fail_over(transaction, Failure::Unavailable)
             }
+            // It may not go upstream (RFC 4320 4.2).
+            408 if !invite => self.fail_over(transaction, Failure::Silence),
             _ if downstream.attempts.iter().any(Attempt::is_live) => {
                 self.fail_over(transaction, Failure::Unavailable)
             }

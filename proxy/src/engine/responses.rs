@@ -79,6 +79,8 @@ impl Proxy<'_> {
         mut response: Response,
         method: Method,
     ) -> Result<(), Reason> {
+        let is_pooled = (transaction.downstream.as_ref())
+            .is_some_and(|downstream| !matches!(downstream.purpose, Purpose::Relay));
         let attempt = transaction
             .downstream
             .as_mut()
@@ -116,6 +118,14 @@ impl Proxy<'_> {
             // Every 2xx goes upstream: a retransmission, or another fork's (RFC 6026 7.2).
             _ if is_accepted && (200..300).contains(&response.status) => {
                 self.relay(transaction, response)
+            }
+            // It may not go upstream (RFC 4320 4.2). The sender repeats its request until Timer F,
+            // so the transaction must last that long too.
+            (Some(attempt), _)
+                if response.status == 408 && method != Method::Invite && !is_pooled =>
+            {
+                attempt.client.stop_retransmitting();
+                self.fail_dialog_use(transaction, 408);
             }
             (Some(attempt), _) => {
                 if attempt
@@ -264,7 +274,13 @@ impl Proxy<'_> {
             }
             _ => server.abandon(&self.link),
         }
-        if let Some(used) = transaction.dialog {
+        self.fail_dialog_use(transaction, status);
+        self.abandon_attempts(transaction);
+    }
+
+    /// Tells the dialog, once, of a failure that is not relayed.
+    fn fail_dialog_use(&mut self, transaction: &mut Transaction, status: u16) {
+        if let Some(used) = transaction.dialog.take() {
             let outcome = Outcome {
                 status,
                 concludes: true,
@@ -275,7 +291,6 @@ impl Proxy<'_> {
                 .dialogs
                 .handle_outcome(self.shared, self.link.now, used, &outcome);
         }
-        self.abandon_attempts(transaction);
     }
 
     /// RFC 3261 16.7 step 10.
