@@ -1,9 +1,18 @@
 use mayday_sip::{ErrorKind, Frame, Framer, MAX_HEADERS, MAX_MESSAGE_BYTES};
 
+use crate::messages::ODD_FIELDS;
 use crate::{request, request_of_length};
 
 /// The messages and the number of pings in a stream that arrives `step` bytes at a time.
 pub(crate) fn frame(stream: &[u8], step: usize) -> Result<(Vec<&[u8]>, usize), ErrorKind> {
+    frame_arrivals(stream, std::iter::repeat(step))
+}
+
+/// The same, for pieces of these lengths.
+fn frame_arrivals(
+    stream: &[u8],
+    mut pieces: impl Iterator<Item = usize>,
+) -> Result<(Vec<&[u8]>, usize), ErrorKind> {
     let (mut framer, mut messages, mut pings) = (Framer::default(), Vec::new(), 0);
     let (mut consumed, mut arrived) = (0, 0);
     loop {
@@ -11,7 +20,7 @@ pub(crate) fn frame(stream: &[u8], step: usize) -> Result<(Vec<&[u8]>, usize), E
         consumed += match framer.next(unread).map_err(|error| error.kind)? {
             Frame::Incomplete if arrived == stream.len() => return Ok((messages, pings)),
             Frame::Incomplete => {
-                arrived = (arrived + step).min(stream.len());
+                arrived = (arrived + pieces.next().unwrap()).min(stream.len());
                 0
             }
             Frame::Message(length) => {
@@ -64,4 +73,17 @@ fn the_limits_are_those_of_the_parser() {
         count(&request("l: 1\r\n", b"")),
         Err(ErrorKind::ContentLength)
     );
+}
+
+#[test]
+fn one_cut_at_any_place_changes_nothing() {
+    let messages = [request(ODD_FIELDS, b"\r\n\r\n\0"), request("", b"")];
+    let stream = [&messages[0][..], b"\r\n\r\n", &messages[1]].concat();
+    for cut in 0..=stream.len() {
+        assert_eq!(
+            frame_arrivals(&stream, [cut, stream.len()].into_iter()),
+            Ok((vec![&messages[0][..], &messages[1]], 1)),
+            "{cut}"
+        );
+    }
 }

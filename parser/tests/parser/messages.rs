@@ -4,7 +4,7 @@ use mayday_sip::{
 
 use crate::{Random, request, request_of_length, text};
 
-const ODD_FIELDS: &str = "t: <sip:b@h>\r\nVIA  : SIP/2.0/UDP a,\r\n SIP/2.0/UDP b\r\nX-Other:1\r\n\
+pub(crate) const ODD_FIELDS: &str = "t: <sip:b@h>\r\nVIA  : SIP/2.0/UDP a,\r\n SIP/2.0/UDP b\r\nX-Other:1\r\n\
     p-CHARGING-function-addresses:\tccf=x \r\nv: SIP/2.0/TCP c\r\nSubject:\r\nI:\r\n\tfolded\r\n";
 
 #[test]
@@ -111,6 +111,7 @@ fn errors_name_the_cause_and_the_offset() {
 
 #[test]
 fn the_limits_are_exact() {
+    assert_eq!((MAX_MESSAGE_BYTES, MAX_HEADERS), (65_535, 255));
     let kind = |bytes: Vec<u8>| Message::parse(&bytes).err().map(|error| error.kind);
     assert_eq!(kind(request_of_length(MAX_MESSAGE_BYTES)), None);
     assert_eq!(
@@ -169,4 +170,65 @@ fn whatever_can_be_read_has_a_canonical_form_with_the_same_fields_and_body() {
         repaired += usize::from(!message.is_canonical());
     }
     assert!(repaired > 5_000);
+}
+
+/// RFC 3261 7.3.1 and 7.3.3, RFC 4028 4, RFC 6665 8.2.1.
+#[test]
+fn fields_are_found_in_any_order_case_and_form() {
+    let mut fields = [
+        (HeaderName::CallId, ["Call-ID", "i"]),
+        (HeaderName::Contact, ["Contact", "m"]),
+        (HeaderName::ContentLength, ["Content-Length", "l"]),
+        (HeaderName::ContentType, ["Content-Type", "c"]),
+        (HeaderName::Event, ["Event", "o"]),
+        (HeaderName::From, ["From", "f"]),
+        (HeaderName::SessionExpires, ["Session-Expires", "x"]),
+        (HeaderName::Supported, ["Supported", "k"]),
+        (HeaderName::To, ["To", "t"]),
+        (HeaderName::Via, ["Via", "v"]),
+        (HeaderName::PAssertedIdentity, ["P-Asserted-Identity"; 2]),
+        (HeaderName::Other, ["P-Asserted-Identitx", "Vias"]),
+    ];
+    let mut random = Random(5);
+    for _ in 0..1_000 {
+        fields.swap(0, random.below(12));
+        let mut head = String::from("BYE tel:1 SIP/2.0\r\n");
+        for (name, forms) in fields {
+            for letter in forms[random.below(2)].chars() {
+                head.push(
+                    [letter.to_ascii_lowercase(), letter.to_ascii_uppercase()][random.below(2)],
+                );
+            }
+            let colon = [":", ": ", " \t: ", ":\r\n\t"][random.below(4)];
+            head += &format!("{colon}{}\r\n", name as u8);
+        }
+        let bytes = [head.as_bytes(), b"\r\n", &[0; 255]].concat();
+        let message = Message::parse(&bytes).unwrap();
+        let found = message
+            .headers()
+            .map(|it| (it.name, text(it.value()).parse()));
+        assert!(
+            found.eq(fields.map(|(name, _)| (name, Ok(name as u8)))),
+            "{head}"
+        );
+        assert_eq!(message.body().len(), HeaderName::ContentLength as usize);
+    }
+}
+
+#[test]
+fn a_message_that_is_cut_short_is_refused() {
+    let bytes = request(ODD_FIELDS, b"body");
+    for length in 0..bytes.len() {
+        let error = Message::parse(&bytes[..length]).unwrap_err();
+        assert!(error.offset <= length, "{length}: {error}");
+    }
+}
+
+#[test]
+#[should_panic]
+fn a_splice_refuses_to_go_backwards() {
+    let (bytes, mut out) = (*b"one two", Vec::new());
+    let mut splice = Splice::new(&bytes, &mut out);
+    splice.remove(&bytes[4..]);
+    splice.remove(&bytes[..3]);
 }

@@ -1,8 +1,7 @@
 //! Dialogs and registrations that meet unusual, but legal, orders of events.
 
-use crate::lab::{ECSCF, HANDSET, Lab, SCSCF, request, response};
-
-const ANSWERED: &str = "To: <sip:user@ims.example>;tag=b\r\n";
+use crate::lab::{ANSWERED, CALLEE, ECSCF, HANDSET, Lab, SCSCF, field, request, response};
+use crate::timers::both_ways;
 
 #[test]
 fn the_end_of_an_earlier_invite_leaves_an_emergency_call_with_its_call_id_alone() {
@@ -97,4 +96,56 @@ fn an_empty_authorization_swallows_no_other_field() {
         request("REGISTER", "sip:ims.example", HANDSET, fields),
     );
     assert!(lab.last(SCSCF, "REGISTER").contains("\r\nCall-ID: "));
+}
+
+/// RFC 3261 16.7 step 5, RFC 6026 7.2.
+#[test]
+fn each_2xx_of_a_forked_call_makes_a_dialog_with_its_own_route_and_end() {
+    let forks = [("b", "127.0.0.20:5081"), ("c", "127.0.0.20:5082")];
+    for transport in ["udp", "tcp"] {
+        let (mut lab, _) = Lab::registered_over(transport);
+        lab.receive(HANDSET, request("INVITE", CALLEE, HANDSET, ""));
+        let invite = lab.last(SCSCF, "INVITE");
+        let tagged = |text: &str, tag| text.replace(";tag=b", &format!(";tag={tag}"));
+        for (tag, hop) in forks {
+            let own = format!("Record-Route: {}", field(&invite, "Record-Route"));
+            let both = format!("Record-Route: <sip:{hop};transport={transport};lr>\r\n{own}");
+            let ok = response(&invite, 200, "").replace(&own, &both);
+            lab.receive(SCSCF, tagged(&ok, tag));
+            lab.wait(1);
+        }
+        assert_eq!(lab.times(HANDSET, "200"), [0, 10]);
+        for ((tag, hop), dialogs_left) in forks.into_iter().zip([1, 0]) {
+            let send = |lab: &mut Lab, method| {
+                let text = request(method, CALLEE, HANDSET, &tagged(ANSWERED, tag));
+                lab.receive(HANDSET, text.replace("z9hG4bK", &format!("z9hG4bK{tag}")));
+            };
+            send(&mut lab, "ACK");
+            send(&mut lab, "BYE");
+            lab.receive(hop, response(&lab.last(hop, "BYE"), 200, ""));
+            send(&mut lab, "INFO");
+            assert_eq!(lab.times(hop, "ACK"), [20]);
+            assert_eq!(lab.times(hop, "INFO"), []);
+            assert_eq!(lab.tables().dialogs, dialogs_left);
+        }
+        lab.assert_drains();
+    }
+}
+
+/// RFC 3261 15.1.1.
+#[test]
+fn a_bye_that_is_never_answered_or_gets_408_ends_the_dialog() {
+    for is_answered in [false, true] {
+        both_ways("INVITE", |lab, make, from, to| {
+            lab.receive(to, response(&lab.last(to, "INVITE"), 200, ""));
+            lab.receive(from, make("BYE", ANSWERED));
+            assert_eq!(lab.tables().dialogs, 1);
+            if is_answered {
+                lab.receive(to, response(&lab.last(to, "BYE"), 408, ""));
+            } else {
+                lab.wait(33);
+            }
+            assert_eq!(lab.tables().dialogs, 0);
+        });
+    }
 }

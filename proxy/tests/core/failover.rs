@@ -148,3 +148,34 @@ fn every_order_of_answers_ends_in_one_outcome() {
         }
     }
 }
+
+#[test]
+fn over_tcp_silence_takes_as_long_and_a_transport_error_no_time() {
+    let mut lab = Lab::over("tcp");
+    lab.receive(HANDSET, request("INVITE", "tel:112", HANDSET, ""));
+    lab.wait(40);
+    assert_eq!(ECSCF.map(|ecscf| lab.times(ecscf, "")), [[0], [10]]);
+    assert_eq!(lab.times(HANDSET, "380"), [20]);
+
+    lab.reset();
+    lab.receive(HANDSET, request("INVITE", "tel:112", HANDSET, ""));
+    lab.bounce(FIRST, "INVITE");
+    lab.bounce(SECOND, "INVITE");
+    assert_eq!(ECSCF.map(|ecscf| lab.times(ecscf, "")), [[0], [0]]);
+    assert_eq!(lab.times(HANDSET, "380"), [0]);
+    lab.assert_drains();
+}
+
+/// RFC 4320 4.2 rules out the 408, and the handset must still learn to try elsewhere.
+#[test]
+fn a_message_that_gets_408_is_tried_at_the_next_ecscf() {
+    let mut lab = dial("MESSAGE");
+    answer(&mut lab, FIRST, "MESSAGE", 408);
+    assert_eq!(lab.times(SECOND, "MESSAGE"), [0]);
+    answer(&mut lab, SECOND, "MESSAGE", 408);
+    assert_eq!(
+        (lab.times(HANDSET, "380"), lab.times(HANDSET, "408")),
+        (vec![0], vec![])
+    );
+    lab.assert_drains();
+}

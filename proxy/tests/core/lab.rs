@@ -1,4 +1,4 @@
-//! Two workers, with a clock that jumps and a network that is a list.
+//! Some workers, with a clock that jumps and a network that is a list.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,14 +11,18 @@ use mayday::internals::{
 pub(crate) const HANDSET: &str = "127.0.1.1:5060";
 pub(crate) const SCSCF: &str = "127.0.0.20:5080";
 pub(crate) const ECSCF: [&str; 2] = ["127.0.0.31:5080", "127.0.0.32:5080"];
+pub(crate) const CALLEE: &str = "sip:callee@ims.example";
+/// Puts a [`request`] into the dialog that a [`response`] made.
+pub(crate) const ANSWERED: &str = "To: <sip:user@ims.example>;tag=b\r\n";
 
 const CONFIG: &str = r#"
-    node = { domain = "ims.example", workers = 2 }
-    access = { listen = ["udp:127.0.0.10:5060"] }
-    core = { listen = ["udp:127.0.0.11:5060"], registrars = ["sip:127.0.0.20:5080"] }
-    [emergency]
-    probe_interval = "off"
-    ecscf = [{ uri = "sip:127.0.0.31:5080" }, { uri = "sip:127.0.0.32:5080", priority = 2 }]
+    node.domain = "ims.example"
+    node.workers = 2
+    access.listen = ["udp:127.0.0.10:5060"]
+    core.listen = ["udp:127.0.0.11:5060"]
+    core.registrars = ["sip:127.0.0.20:5080"]
+    emergency.probe_interval = "off"
+    emergency.ecscf = ["sip:127.0.0.31:5080", { uri = "sip:127.0.0.32:5080", priority = 2 }]
 "#;
 
 /// A message that the proxy sent.
@@ -31,10 +35,11 @@ pub(crate) struct Sent {
 
 pub(crate) struct Lab {
     shared: Arc<Shared>,
-    engines: [Engine; 2],
+    engines: Vec<Engine>,
     now: Time,
     origin: Time,
     transport: &'static str,
+    received: usize,
     pub(crate) sent: Vec<Sent>,
 }
 
@@ -43,21 +48,40 @@ impl Lab {
         Self::over("udp")
     }
 
-    fn over(transport: &'static str) -> Self {
-        let config = CONFIG
+    pub(crate) fn over(transport: &'static str) -> Self {
+        Self::configured(transport, &[])
+    }
+
+    /// Each of `settings`, as in `limits.dialogs = 4`, replaces the lab's own value of that key.
+    pub(crate) fn with(settings: &[&str]) -> Self {
+        Self::configured("udp", settings)
+    }
+
+    fn configured(transport: &'static str, settings: &[&str]) -> Self {
+        let mut lines: Vec<_> = CONFIG.lines().map(str::trim).collect();
+        for setting in settings {
+            let key = setting.split_inclusive('=').next().unwrap();
+            lines.retain(|line| !line.starts_with(key));
+            lines.push(setting);
+        }
+        let workers = lines
+            .iter()
+            .find_map(|line| line.strip_prefix("node.workers = "));
+        let workers: u8 = workers.unwrap().parse().unwrap();
+        let config = lines
+            .join("\n")
             .replace("udp:", &format!("{transport}:"))
             .replace(":5080", &format!(":5080;transport={transport}"));
-        let (shared, now) = (
-            Shared::new(Config::parse(&config, "test").unwrap(), [3; 32]),
-            Time::default(),
-        );
-        let engines = [0, 1].map(|worker| Engine::new(shared.clone(), WorkerId(worker), now));
+        let shared = Shared::new(Config::parse(&config, "test").unwrap(), [3; 32]);
+        let now = Time::default();
+        let engines = (0..workers).map(|worker| Engine::new(shared.clone(), WorkerId(worker), now));
         Self {
+            engines: engines.collect(),
             shared,
-            engines,
             now,
             origin: now,
             transport,
+            received: 0,
             sent: Vec::new(),
         }
     }
@@ -69,12 +93,24 @@ impl Lab {
 
     pub(crate) fn registered_over(transport: &'static str) -> (Self, String) {
         let mut lab = Self::over(transport);
-        lab.receive(HANDSET, request("REGISTER", "sip:ims.example", HANDSET, ""));
-        let register = lab.last(SCSCF, "REGISTER");
-        lab.receive(SCSCF, response(&register, 200, ""));
+        let path = lab.register(HANDSET, "");
         lab.wait(40);
         lab.reset();
-        (lab, field(&register, "Path").into())
+        (lab, path)
+    }
+
+    /// Registers a handset, with `fields` in the 200. Returns the Path.
+    pub(crate) fn register(&mut self, handset: &str, fields: &str) -> String {
+        let register = request("REGISTER", "sip:ims.example", handset, "");
+        self.receive(handset, self.unique(register));
+        let register = self.last(SCSCF, "REGISTER");
+        self.receive(SCSCF, response(&register, 200, fields));
+        field(&register, "Path").into()
+    }
+
+    /// Gives a request a transaction and a call of its own.
+    pub(crate) fn unique(&self, request: String) -> String {
+        numbered(request, 1_000_000 + self.received)
     }
 
     pub(crate) fn set_pressure(&mut self, pressure: Pressure) {
@@ -90,7 +126,10 @@ impl Lab {
     /// Messages land on the workers in turn, so that many are handed over.
     pub(crate) fn receive(&mut self, from: &str, bytes: impl AsRef<[u8]>) {
         let (worker, bytes) = match self.transport {
-            "udp" => (self.sent.len() % 2, bytes.as_ref().to_vec()),
+            "udp" => (
+                self.sent.len() % self.engines.len(),
+                bytes.as_ref().to_vec(),
+            ),
             // A connection stays with its worker.
             _ => (
                 0,
@@ -99,14 +138,16 @@ impl Lab {
                     .into(),
             ),
         };
-        let listener = ListenerId((from != HANDSET).into());
-        let flow = Flow {
-            listener,
-            remote: from.parse().unwrap(),
-            worker: WorkerId(worker as u8),
-        };
+        self.received += 1;
         let mut out = Outbox::default();
-        self.engines[worker].handle_message(self.now, flow, &bytes, &mut out);
+        self.engines[worker].handle_message(self.now, flow(from, worker), &bytes, &mut out);
+        self.flush(out);
+    }
+
+    /// Tells the proxy that the last request of `method` for `to` could not be sent.
+    pub(crate) fn bounce(&mut self, to: &str, method: &str) {
+        let (bytes, mut out) = (self.last(to, method), Outbox::default());
+        self.engines[0].handle_undelivered(self.now, flow(to, 0), bytes.as_bytes(), &mut out);
         self.flush(out);
     }
 
@@ -119,7 +160,7 @@ impl Lab {
         self.advance(Duration::from_millis(20));
     }
 
-    fn advance(&mut self, by: Duration) {
+    pub(crate) fn advance(&mut self, by: Duration) {
         let end = self.now + by;
         while let Some(due) = self
             .engines
@@ -232,4 +273,20 @@ pub(crate) fn field<'a>(message: &'a str, name: &str) -> &'a str {
         .lines()
         .find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
         .unwrap_or_default()
+}
+
+/// A request of its own transaction and call.
+pub(crate) fn numbered(request: String, number: usize) -> String {
+    request
+        .replace("z9hG4bK", &format!("z9hG4bK{number}"))
+        .replace("Call-ID: ", &format!("Call-ID: {number}"))
+}
+
+/// The core is in 127.0.0.0/24, and everyone else is a handset.
+fn flow(remote: &str, worker: usize) -> Flow {
+    Flow {
+        listener: ListenerId(remote.starts_with("127.0.0.").into()),
+        remote: remote.parse().unwrap(),
+        worker: WorkerId(worker as u8),
+    }
 }

@@ -1,8 +1,12 @@
 //! The protocol core in virtual time: what tests over sockets cannot time exactly or repeat enough.
 
+mod cancel;
 mod corruption;
 mod dialogs;
+mod expiry;
 mod failover;
 mod lab;
+mod limits;
+mod pool;
 mod shedding;
 mod timers;

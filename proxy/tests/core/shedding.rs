@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mayday::internals::{Backlog, Gauge, Pressure, Time};
 
-use crate::lab::{ECSCF, HANDSET, Lab, SCSCF, field, request, response};
+use crate::lab::{ECSCF, HANDSET, Lab, SCSCF, field, numbered, request, response};
 
 /// The pressure of a queue that has lastingly been this far behind.
 fn pressure(delay_ms: u64) -> Pressure {
@@ -15,13 +15,6 @@ fn pressure(delay_ms: u64) -> Pressure {
     let mut gauge = Gauge::default();
     gauge.observe(Time::default(), backlog);
     gauge.observe(Time::default() + Duration::from_millis(200), backlog)
-}
-
-/// A request of its own transaction and call.
-fn numbered(request: String, number: usize) -> String {
-    request
-        .replace("z9hG4bK", &format!("z9hG4bK{number}"))
-        .replace("Call-ID: ", &format!("Call-ID: {number}"))
 }
 
 #[test]

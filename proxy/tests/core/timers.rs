@@ -1,19 +1,21 @@
 //! The timers of RFC 3261 17 at their default values, in tenths of a second.
 
-use crate::lab::{ECSCF, HANDSET, Lab, SCSCF, request, response};
+use std::time::Duration;
 
-const CALLEE: &str = "sip:callee@ims.example";
-const ANSWERED: &str = "To: <sip:user@ims.example>;tag=b\r\n";
+use crate::lab::{ANSWERED, CALLEE, ECSCF, HANDSET, Lab, SCSCF, request, response};
 
 /// Timers E and G double up to T2.
 const CAPPED: [u64; 11] = [0, 5, 15, 35, 75, 115, 155, 195, 235, 275, 315];
 
 /// Runs `test` on a request from the handset and on one to it, with who sent it and who got it.
-fn both_ways(method: &str, test: impl Fn(&mut Lab, &dyn Fn(&str, &str) -> String, &str, &str)) {
+pub(crate) fn both_ways(
+    method: &str,
+    test: impl Fn(&mut Lab, &dyn Fn(&str, &str) -> String, &str, &str),
+) {
     both_ways_over("udp", method, test);
 }
 
-fn both_ways_over(
+pub(crate) fn both_ways_over(
     transport: &'static str,
     method: &str,
     test: impl Fn(&mut Lab, &dyn Fn(&str, &str) -> String, &str, &str),
@@ -252,4 +254,95 @@ fn over_tcp_timers_d_i_and_j_are_zero_but_timer_l_is_not() {
             assert_eq!(lab.times(from, &status.to_string()), [0]);
         });
     }
+}
+
+#[test]
+fn timer_i_is_t4() {
+    both_ways("INVITE", |lab, make, from, to| {
+        // After a 408 of the proxy's own there is no Timer D to outlast it.
+        lab.wait(33);
+        lab.receive(from, make("ACK", ANSWERED));
+        lab.reset();
+        lab.advance(Duration::from_millis(4_900));
+        lab.receive(from, make("INVITE", ""));
+        assert_eq!((lab.times(from, ""), lab.times(to, "")), (vec![], vec![]));
+        lab.advance(Duration::from_millis(200));
+        assert_eq!(lab.tables().transactions, 0);
+    });
+}
+
+#[test]
+fn over_tcp_timer_c_cancels_once() {
+    both_ways_over("tcp", "INVITE", |lab, _, from, to| {
+        lab.receive(to, response(&lab.last(to, "INVITE"), 180, ""));
+        lab.wait(300);
+        assert_eq!(lab.times(to, "CANCEL"), [1850]);
+        assert_eq!(lab.times(from, "408"), [1850 + 320]);
+    });
+}
+
+/// RFC 6026 7.2.
+#[test]
+fn until_timer_m_only_a_2xx_follows_a_2xx() {
+    for transport in ["udp", "tcp"] {
+        both_ways_over(transport, "INVITE", |lab, _, from, to| {
+            let invite = lab.last(to, "INVITE");
+            lab.wait(10);
+            lab.reset();
+            lab.receive(to, response(&invite, 200, ""));
+            for seconds in [31, 2] {
+                lab.wait(seconds);
+                for status in [180, 486, 200] {
+                    lab.receive(to, response(&invite, status, ""));
+                }
+            }
+            assert_eq!(lab.times(from, "200"), [0, 310]);
+            assert_eq!((lab.sent.len(), lab.tables().dialogs), (2, 1));
+        });
+    }
+}
+
+/// RFC 4320 4.1.
+#[test]
+fn a_repeated_request_gets_no_100_before_timer_e_reaches_t2() {
+    both_ways("MESSAGE", |lab, make, from, _| {
+        for seconds in [1, 2, 1] {
+            lab.wait(seconds);
+            lab.receive(from, make("MESSAGE", ""));
+        }
+        assert_eq!(lab.times(from, "100"), [35, 40]);
+    });
+}
+
+/// RFC 4320 4.2.
+#[test]
+fn a_408_to_another_request_is_not_relayed_and_the_request_not_sent_twice() {
+    both_ways("MESSAGE", |lab, make, from, to| {
+        lab.receive(to, response(&lab.last(to, "MESSAGE"), 408, ""));
+        lab.wait(31);
+        lab.receive(from, make("MESSAGE", ""));
+        lab.wait(40);
+        assert_eq!(lab.times(from, "408"), []);
+        assert_eq!(lab.times(from, "100"), [35, 310]);
+        assert_eq!(lab.times(to, "MESSAGE"), [0]);
+    });
+    let mut lab = Lab::new();
+    lab.receive(HANDSET, request("REGISTER", "sip:ims.example", HANDSET, ""));
+    lab.receive(SCSCF, response(&lab.last(SCSCF, "REGISTER"), 408, ""));
+    assert_eq!((lab.times(HANDSET, "504"), lab.sent.len()), (vec![0], 2));
+    lab.assert_drains();
+}
+
+#[test]
+fn the_timers_follow_the_configured_t1_and_t2() {
+    let mut lab = Lab::with(&[r#"timers.t1 = "2s""#, r#"timers.t2 = "16s""#]);
+    lab.register(HANDSET, "");
+    lab.receive(HANDSET, request("INVITE", CALLEE, HANDSET, ""));
+    lab.receive(HANDSET, request("MESSAGE", CALLEE, HANDSET, ""));
+    lab.wait(129);
+    assert_eq!(lab.times(SCSCF, "INVITE"), [0, 20, 60, 140, 300, 620, 1260]);
+    assert_eq!(lab.times(SCSCF, "MESSAGE"), CAPPED.map(|at| 4 * at));
+    assert_eq!(lab.times(HANDSET, "100"), [0, 140]);
+    assert_eq!(lab.times(HANDSET, "408"), [1280]);
+    lab.assert_drains();
 }
