@@ -1,8 +1,9 @@
 //! Loopback addresses that no other test uses.
 
+use std::cell::RefCell;
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Transport {
@@ -34,10 +35,11 @@ impl fmt::Display for Transport {
     }
 }
 
-/// A /24 within 127.128.0.0/9, held against other tests and other processes by a bound socket.
+/// A /24 within 127.128.0.0/9, and ports on ::1, held against other tests and other processes by
+/// bound sockets.
 pub(crate) struct Network {
     prefix: [u8; 2],
-    _claim: UdpSocket,
+    claims: RefCell<Vec<UdpSocket>>,
 }
 
 impl Network {
@@ -49,7 +51,7 @@ impl Network {
                 let claim = UdpSocket::bind((Ipv4Addr::new(127, prefix[0], b, 1), 5059)).ok()?;
                 Some(Self {
                     prefix,
-                    _claim: claim,
+                    claims: vec![claim].into(),
                 })
             })
             .expect("no free block of loopback addresses")
@@ -64,12 +66,27 @@ impl Network {
         if !ipv6 {
             return (self.ip(host), 5060).into();
         }
-        // Below the ephemeral range, so that no outgoing connection takes the port meanwhile.
-        (0..100)
-            .map(|_| SocketAddr::from((Ipv6Addr::LOCALHOST, 10_000 + random() % 22_000)))
-            .find(|address| UdpSocket::bind(address).is_ok() && TcpListener::bind(address).is_ok())
-            .expect("no free port on [::1]")
+        // The port is claimed on another address. A trial bind on ::1 would not hold it, and could
+        // linger in a child that another test is just starting.
+        let (port, claim) = (0..100)
+            // Below the ephemeral range, so that no outgoing connection takes it meanwhile.
+            .map(|_| 10_000 + random() % 22_000)
+            .filter_map(|port| Some((port, UdpSocket::bind((PORT_CLAIMS, port)).ok()?)))
+            .find(|&(port, _)| !is_bound_for_ipv6(port))
+            .expect("no free port on [::1]");
+        self.claims.borrow_mut().push(claim);
+        (Ipv6Addr::LOCALHOST, port).into()
     }
+}
+
+/// Outside every [`Network`].
+const PORT_CLAIMS: Ipv4Addr = Ipv4Addr::new(127, 255, 0, 1);
+
+fn is_bound_for_ipv6(port: u16) -> bool {
+    ["udp6", "tcp6"].iter().any(|table| {
+        let sockets = std::fs::read_to_string(format!("/proc/net/{table}")).unwrap();
+        sockets.contains(&format!(":{port:04X} "))
+    })
 }
 
 fn random() -> u16 {
