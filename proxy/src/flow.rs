@@ -58,6 +58,14 @@ pub(crate) fn steering_hash(ip: IpAddr) -> u16 {
     (word.wrapping_mul(STEERING_MULTIPLIER) >> 16) as u16
 }
 
+/// What one handset has to itself: an IPv4 address or an IPv6 /64 (TS 23.401 5.3.1.2.2).
+pub(crate) fn host_of(ip: IpAddr) -> u64 {
+    match ip {
+        IpAddr::V4(ip) => ip.to_bits().into(),
+        IpAddr::V6(ip) => (ip.to_bits() >> 64) as u64,
+    }
+}
+
 /// The worker that owns the transactions and dialogs of handsets with this steering hash.
 pub(crate) fn owner(steering_hash: u16, workers: usize) -> WorkerId {
     WorkerId((usize::from(steering_hash) % workers) as u8)

@@ -122,11 +122,11 @@ impl Server {
             let serve = move || {
                 // First, so that the worker's memory comes from its own node.
                 let pinned = cpu.map_or(Ok(()), pin_thread);
-                let mut backend = match B::new(&crew, id) {
-                    Ok(backend) => backend,
+                let made = Worker::new(&crew, id).and_then(|worker| Ok((B::new(&worker)?, worker)));
+                let (mut backend, worker) = match made {
+                    Ok(made) => made,
                     Err(error) => return report.send(Err(error)).map_err(io::Error::other),
                 };
-                let worker = Worker::new(&crew, id);
                 if report.send(Ok(pinned)).is_err() || opened.recv().is_err() {
                     return Ok(());
                 }
@@ -196,14 +196,23 @@ fn assemble(config: Config) -> Result<Crew, Cause> {
         let group = listen(ListenerId(index as u8), listener, workers)
             .map_err(|error| Cause::Listen(*listener, error))?;
         steer(&config, listener, &group);
+        for socket in &group {
+            socket
+                .mark(&config)
+                .map_err(|error| Cause::Listen(*listener, error))?;
+        }
         for (place, socket) in group.into_iter().enumerate() {
             sockets[place % workers].push(socket);
         }
     }
 
-    // Each worker also has a ring or an epoll, and a bell.
-    let taken = OTHER_DESCRIPTORS + workers * (sockets[0].len() + 2);
-    let quota = ConnectionQuota::new(config.limits.connections, descriptors.saturating_sub(taken));
+    // Each worker also has a ring or an epoll, a poller for each lane, and a bell.
+    let taken = OTHER_DESCRIPTORS + workers * (sockets[0].len() + 5);
+    let quota = ConnectionQuota::new(
+        config.limits.connections,
+        descriptors.saturating_sub(taken),
+        workers,
+    );
     let has_tcp = config
         .listeners
         .iter()

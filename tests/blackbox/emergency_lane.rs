@@ -1,9 +1,10 @@
 //! The emergency lane, without timing: the proxy is stopped while the kernel fills its sockets.
 
 use std::fs;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::io::{Read, Write};
+use std::net::{IpAddr, SocketAddr, TcpStream, UdpSocket};
 
-use rustix::process::Signal;
+use rustix::process::{Resource, Rlimit, Signal};
 
 use crate::harness::*;
 
@@ -142,4 +143,95 @@ fn an_emergency_request_is_served_before_all_that_waited() {
     });
     let first = handset.receive("the first 100", |message| message.status() == Some(100));
     assert_eq!(first.call_id(), emergency.call_id());
+}
+
+fn tcp_lab(config: &str) -> Lab {
+    Setup::over(Transport::Tcp, Transport::Udp)
+        .config("node.workers = 1\ntimers.t1 = '4s'")
+        .config(config)
+        .start()
+}
+
+/// A connection that has sent a first REGISTER.
+fn newcomer(lab: &Lab, template: &Handset) -> TcpStream {
+    let mut stream = TcpStream::connect(lab.access).unwrap();
+    stream.write_all(&template.register().to_bytes()).unwrap();
+    stream
+}
+
+#[test]
+fn an_emergency_registration_overtakes_a_reconnect_storm() {
+    let lab = tcp_lab("");
+    let (template, mut caller) = (lab.handset(), lab.handset());
+    caller.sos = true;
+    let (_storm, emergency) = while_stopped(&lab, || {
+        let storm: Vec<_> = (0..200).map(|_| newcomer(&lab, &template)).collect();
+        (storm, caller.send(caller.register()))
+    });
+    let first = lab.registrars[0].receive("the first REGISTER", |_| true);
+    assert_eq!(first.call_id(), emergency.call_id());
+    // The others have only waited.
+    lab.registrars[0].receive("another REGISTER", |_| true);
+}
+
+#[test]
+fn an_emergency_request_overtakes_others_on_its_connection_and_a_cancel_does_not() {
+    let lab = tcp_lab("");
+    let handset = lab.registered();
+    let invites = [(); 25].map(|()| handset.invite(CALLEE));
+    let (cancel, emergency) = (invites[24].cancel(), handset.invite("tel:112"));
+    let messages = invites.iter().chain([&cancel, &emergency]);
+    let stream: Vec<_> = messages.flat_map(Sip::to_bytes).collect();
+    while_stopped(&lab, || handset.send_bytes(&stream));
+    let first = handset.receive("the first 100", |message| message.status() == Some(100));
+    assert_eq!(first.call_id(), emergency.call_id());
+    handset.expect_status(&cancel, 200);
+}
+
+#[test]
+fn an_emergency_connection_is_read_before_all_others() {
+    let lab = tcp_lab("");
+    let (template, caller) = (lab.handset(), lab.handset());
+    let call = connect(&caller, &lab.ecscf[0], caller.invite("tel:112"));
+    let mut others: Vec<_> = (0..100)
+        .map(|_| TcpStream::connect(lab.access).unwrap())
+        .collect();
+    lab.proxy.await_size("connections", 101);
+    // Emergency requests, so that only the order of reading can put the call ahead of them.
+    let bye = while_stopped(&lab, || {
+        for other in &mut others {
+            let message = template.message("urn:service:sos");
+            other.write_all(&message.to_bytes()).unwrap();
+        }
+        caller.send(call.caller.request("BYE"))
+    });
+    let first = lab.ecscf[0].receive("the first request", |_| true);
+    assert_eq!(first.call_id(), bye.call_id());
+}
+
+#[test]
+fn only_emergency_callers_get_a_connection_beyond_the_limit() {
+    let lab = tcp_lab("limits.connections = 2");
+    let (_first, _second, third) = (lab.registered(), lab.registered(), lab.handset());
+    third.expect_refusal(third.register(), 503);
+    third.expect_disconnection();
+
+    let caller = lab.handset();
+    let call = connect(&caller, &lab.ecscf[0], caller.invite("tel:112"));
+    // Silent connections take one another's places, and never that of the call.
+    rustix::process::setrlimit(Resource::Nofile, {
+        let limit = rustix::process::getrlimit(Resource::Nofile);
+        Rlimit {
+            current: limit.maximum,
+            ..limit
+        }
+    })
+    .unwrap();
+    let silent: Vec<_> = (0..1_100)
+        .map(|_| TcpStream::connect(lab.access).unwrap())
+        .collect();
+    assert_eq!((&silent[0]).read(&mut [0]).unwrap(), 0);
+    let late = lab.emergency_registered();
+    connect(&late, &lab.ecscf[0], late.invite("tel:112")).hang_up();
+    call.callee.exchange(&call.caller, "BYE");
 }

@@ -36,6 +36,21 @@ impl Config {
         let index = self.listeners.iter().position(reaches)?;
         Some(ListenerId(index as u8))
     }
+
+    /// Those on `side` whose traffic all counts as emergency traffic. An E-CSCF on a registrar's
+    /// address is left out, since it would bring all of that one's traffic along.
+    pub(crate) fn emergency_sources(&self, side: Side) -> impl Iterator<Item = IpNet> {
+        let (pools, ecscfs) = match side {
+            Side::Access => (&self.emergency.address_pools[..], &[][..]),
+            Side::Core => (&[][..], &self.emergency.ecscf[..]),
+        };
+        let registrars = &self.core.registrars;
+        let ecscfs = ecscfs
+            .iter()
+            .map(|ecscf| ecscf.address.ip())
+            .filter(|&ip| registrars.iter().all(|other| other.address.ip() != ip));
+        pools.iter().copied().chain(ecscfs.map(IpNet::from))
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -49,6 +64,8 @@ pub(crate) struct Node {
     /// From 1 to 256.
     pub(crate) workers: usize,
     pub(crate) backend: Backend,
+    /// The code point of what is sent, from 0 to 63.
+    pub(crate) dscp: u8,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -115,6 +132,8 @@ pub(crate) struct Emergency {
     pub(crate) numbers: Vec<Number>,
     /// Handsets with these addresses are on an emergency bearer, and always use the emergency lane.
     pub(crate) address_pools: Vec<IpNet>,
+    /// Takes the place of `node.dscp` for emergency traffic.
+    pub(crate) dscp: Option<u8>,
     /// When set, a URN loses labels from the right until it is one of these, the service of a
     /// listed number, or plain `sos` (TS 24.229 5.2.10.3). Otherwise it is forwarded as it came.
     pub(crate) shorten_to: Option<Vec<String>>,

@@ -19,7 +19,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
     ),
     (
         "node",
-        &["domain", "network_id", "mcc", "workers", "backend"],
+        &["domain", "network_id", "mcc", "workers", "backend", "dscp"],
     ),
     ("access", &["listen", "security"]),
     (
@@ -36,6 +36,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "probe_interval",
             "ecscf",
             "address_pools",
+            "dscp",
             "shorten_to",
             "numbers",
             "reject",

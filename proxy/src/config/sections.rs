@@ -58,8 +58,13 @@ fn node(section: &Section<'_>) -> Result<Node> {
         backend: section
             .optional("backend", |value| value.choice(&backends, &["af_xdp"]))?
             .unwrap_or(Backend::Auto),
+        dscp: dscp(section)?.unwrap_or(0),
         domain,
     })
+}
+
+fn dscp(section: &Section<'_>) -> Result<Option<u8>> {
+    section.optional("dscp", |value| value.integer(0..=63))
 }
 
 fn mcc(section: &Section<'_>, domains: &[String]) -> Result<Vec<u16>> {
@@ -199,6 +204,7 @@ fn emergency(section: &Section<'_>, listeners: &[Listener]) -> Result<Emergency>
             .optional("numbers", numbers)?
             .unwrap_or(universal.into()),
         address_pools: texts(section, "address_pools", syntax::network)?.unwrap_or_default(),
+        dscp: dscp(section)?,
         shorten_to: texts(section, "shorten_to", syntax::service)?,
         reject: reject(&section.section("reject")?)?,
     })

@@ -79,8 +79,10 @@ impl Routed<'_> {
 impl Proxy<'_> {
     /// Sheds a new request if its queue is too far behind.
     pub(super) fn check_load(&mut self, class: Class) -> Result<(), Reason> {
-        let admitted = self.link.emergency || self.state.shedder.admit(class);
-        admitted.then_some(()).ok_or(Reason::Overload)
+        if self.link.emergency {
+            return Ok(());
+        }
+        self.state.shedder.admit(class)
     }
 
     /// Checks that the tables have room for what `request` will add.

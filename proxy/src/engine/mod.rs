@@ -28,7 +28,7 @@ use crate::dialog::Dialogs;
 use crate::emergency::Prober;
 use crate::flow::{Destination, Endpoint, Flow, Side, WorkerId, owner, steering_hash};
 use crate::metrics::{Counters, Reason};
-use crate::overload::{Pressure, Shedder, SourceRate};
+use crate::overload::{Outcome, Pressure, Shedder, SourceRate, Turn};
 use crate::registration::Registrations;
 use crate::time::Time;
 use crate::transaction::{Link, Transactions};
@@ -94,7 +94,28 @@ impl Engine {
 
     /// A datagram, or one framed message of a stream.
     pub fn handle_message(&mut self, now: Time, flow: Flow, bytes: &[u8], out: &mut Outbox) {
-        self.run(now, out, |proxy| proxy.receive(flow, bytes));
+        self.handle_in_turn(now, flow, bytes, Turn::Now, out);
+    }
+
+    /// The same for a driver that has a queue of its own for new requests.
+    pub(crate) fn handle_in_turn(
+        &mut self,
+        now: Time,
+        flow: Flow,
+        bytes: &[u8],
+        turn: Turn,
+        out: &mut Outbox,
+    ) -> Outcome {
+        self.state.shedder.turn = turn;
+        self.state.shedder.outcome = Outcome::Other;
+        self.run(now, out, |proxy| {
+            proxy.receive(flow, bytes);
+            if proxy.link.emergency {
+                proxy.state.shedder.outcome = Outcome::Emergency;
+            }
+        });
+        self.state.shedder.turn = Turn::Now;
+        std::mem::take(&mut self.state.shedder.outcome)
     }
 
     /// The bytes at which a stream could no longer be framed. They may be answered, no more.

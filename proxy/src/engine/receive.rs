@@ -6,7 +6,7 @@ use super::Proxy;
 use super::outbox::HandoverKind;
 use crate::flow::{Destination, Endpoint, Flow, Side, TOKEN_PREFIX, steering_hash};
 use crate::metrics::Reason;
-use crate::overload::Pressure;
+use crate::overload::{Outcome, Pressure, Turn};
 use crate::security::Key;
 use crate::transaction::Transaction;
 use crate::wire::forward::undo_strict_routing;
@@ -153,14 +153,17 @@ impl Proxy<'_> {
 
     /// Refuses without keeping state (RFC 3261 8.2.7).
     fn refuse(&mut self, request: &Message, top: &TopVia, refusal: Refusal) {
+        let is = |wanted| matches!(request.start_line(), StartLine::Request { method, .. } if method == wanted);
+        let is_ack = is(Method::Ack);
+        let shedder = &mut self.state.shedder;
+        // Its INVITE may be waiting.
+        if is(Method::Cancel) && shedder.turn == Turn::Later {
+            shedder.outcome = Outcome::Deferred;
+        }
+        if shedder.outcome == Outcome::Deferred {
+            return;
+        }
         self.count(refusal.reason);
-        let is_ack = matches!(
-            request.start_line(),
-            StartLine::Request {
-                method: Method::Ack,
-                ..
-            }
-        );
         let Some(status) = status_for(refusal.reason).filter(|_| !is_ack) else {
             return;
         };

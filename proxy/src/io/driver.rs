@@ -3,10 +3,11 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
+use super::waiting::Waiting;
 use crate::engine::{Engine, Outbox, Shared};
 use crate::flow::{Flow, WorkerId};
 use crate::metrics::{Counters, Reason};
-use crate::overload::Pressure;
+use crate::overload::{Outcome, Pressure, Turn};
 use crate::time::Time;
 
 /// A worker's protocol core, with the arguments that every call to it needs.
@@ -17,6 +18,7 @@ pub(super) struct Driver {
     /// When the current batch began.
     pub(super) now: Time,
     pub(super) out: Outbox,
+    pub(super) waiting: Waiting,
 }
 
 impl Driver {
@@ -28,6 +30,7 @@ impl Driver {
             worker,
             now,
             out: Outbox::default(),
+            waiting: Waiting::default(),
         }
     }
 
@@ -57,6 +60,40 @@ impl Driver {
 
     pub(super) fn handle_message(&mut self, flow: Flow, bytes: &[u8]) {
         self.call(|engine, now, out| engine.handle_message(now, flow, bytes, out));
+    }
+
+    /// A connection that is `on_trial` may bring no new request but an emergency one.
+    pub(super) fn handle_stream_message(
+        &mut self,
+        flow: Flow,
+        bytes: &[u8],
+        on_trial: bool,
+    ) -> Outcome {
+        let (turn, pressure) = match on_trial {
+            true => (Turn::Never(Reason::ConnectionsFull), Pressure::NONE),
+            false => self.waiting.next_turn(self.now),
+        };
+        self.set_pressure(pressure);
+        let outcome = self.handle_in_turn(flow, bytes, turn);
+        match outcome {
+            Outcome::Admitted => self.waiting.note_served(),
+            Outcome::Deferred => self.waiting.push(flow, bytes),
+            _ => {}
+        }
+        outcome
+    }
+
+    /// Serves as many of the waiting requests as this batch may.
+    pub(super) fn serve_waiting(&mut self) {
+        while let Some((flow, request)) = self.waiting.take(self.now) {
+            self.set_pressure(Pressure::NONE);
+            self.handle_in_turn(flow, &request, Turn::Due);
+        }
+    }
+
+    fn handle_in_turn(&mut self, flow: Flow, bytes: &[u8], turn: Turn) -> Outcome {
+        self.call(|engine, now, out| engine.handle_in_turn(now, flow, bytes, turn, out))
+            .unwrap_or(Outcome::Other)
     }
 
     pub(super) fn handle_undelivered(&mut self, flow: Flow, bytes: &[u8]) {

@@ -1,30 +1,25 @@
 //! The back end for systems that forbid io_uring: epoll, `recvmmsg` and `sendmmsg`.
 
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::AsRawFd;
 use std::ptr;
 
-use libc::{EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLL_CTL_MOD, EPOLLET, EPOLLIN, EPOLLOUT};
+use libc::{EPOLL_CTL_ADD, EPOLLET, EPOLLIN};
 
 use super::address::RawAddress;
 use super::buffers::{Buffers, DATAGRAM_BATCH, DATAGRAM_BUFFER};
-use super::connections::{Command, ConnectionId};
+use super::connections::Command;
+use super::poller::{NO_EVENT, Poller};
 use super::token::Token;
-use super::{Backend, Crew, Lane, ListenerSocket, Worker, check};
+use super::{Backend, Lane, Worker, check};
 use crate::engine::Outbox;
-use crate::flow::{Transport, WorkerId};
+use crate::flow::Transport;
 
 /// Sockets served in one batch. Events are level-triggered, so the rest come in the next.
 const EVENTS: usize = 64;
 
-/// Connections taken from one listener in one batch.
-const ACCEPT_BATCH: usize = 64;
-
-/// Bytes taken from one connection in one batch.
-const READ_SIZE: usize = 65_536;
-
 pub(crate) struct Epoll {
-    epoll: OwnedFd,
+    poller: Poller,
     /// Always filled from the first on, which keeps a light load within the cache.
     buffers: Buffers,
     /// One for each of `buffers`.
@@ -32,17 +27,12 @@ pub(crate) struct Epoll {
     outgoing: Datagrams,
     /// For each of `outgoing`, its position among the transmits.
     positions: Vec<usize>,
-    stream_buffer: Box<[u8]>,
 }
 
 impl Backend for Epoll {
     const NAME: &str = "epoll";
 
-    fn new(crew: &Crew, worker: WorkerId) -> io::Result<Self> {
-        // SAFETY: the call takes no pointer.
-        let epoll = check(unsafe { libc::epoll_create1(libc::EPOLL_CLOEXEC) })?;
-        // SAFETY: the descriptor is new and has no other owner.
-        let epoll = unsafe { OwnedFd::from_raw_fd(epoll as RawFd) };
+    fn new(worker: &Worker) -> io::Result<Self> {
         let buffers = Buffers::new(DATAGRAM_BATCH.into(), DATAGRAM_BUFFER)?;
         let mut incoming = Datagrams::default();
         incoming.set((0..DATAGRAM_BATCH.into()).map(|index| {
@@ -52,28 +42,29 @@ impl Backend for Epoll {
                 DATAGRAM_BUFFER,
             )
         }));
-        let this = Self {
-            epoll,
+        let poller = Poller::new()?;
+        let watch =
+            |descriptor, events, token| poller.control(EPOLL_CTL_ADD, descriptor, events, token);
+        watch(worker.mailbox().bell(), EPOLLIN | EPOLLET, Token::Bell)?;
+        for lane in Lane::ALL {
+            watch(
+                worker.streams.descriptor(lane),
+                EPOLLIN,
+                Token::Streams(lane),
+            )?;
+        }
+        for (index, socket) in (0..).zip(worker.sockets()) {
+            if socket.transport == Transport::Udp {
+                watch(socket.socket.as_raw_fd(), EPOLLIN, Token::Receive(index))?;
+            }
+        }
+        Ok(Self {
+            poller,
             buffers,
             incoming,
             outgoing: Datagrams::default(),
             positions: Vec::new(),
-            stream_buffer: vec![0; READ_SIZE].into(),
-        };
-        this.control(
-            EPOLL_CTL_ADD,
-            crew.mailbox(worker).bell(),
-            EPOLLIN | EPOLLET,
-            Token::Bell,
-        )?;
-        for (index, socket) in (0..).zip(crew.sockets(worker)) {
-            let (events, token) = match socket.transport {
-                Transport::Udp => (EPOLLIN, Token::Receive(index)),
-                Transport::Tcp => (0, Token::Accept(index)),
-            };
-            this.control(EPOLL_CTL_ADD, socket.socket.as_raw_fd(), events, token)?;
-        }
-        Ok(this)
+        })
     }
 
     fn turn(&mut self, worker: &mut Worker, datagrams: &Outbox) -> io::Result<()> {
@@ -86,34 +77,21 @@ impl Backend for Epoll {
             }
         }
         while let Some(command) = worker.connections.commands.pop_front() {
-            self.execute(worker, command)?;
+            Self::execute(worker, command);
         }
 
         let timeout = worker.timeout().map_or(-1, |timeout| {
             i32::try_from(timeout.as_millis()).unwrap_or(i32::MAX)
         });
-        let mut events = [libc::epoll_event { events: 0, u64: 0 }; EVENTS];
-        // SAFETY: the array has room for that many events.
-        let count = match check(unsafe {
-            libc::epoll_wait(
-                self.epoll.as_raw_fd(),
-                events.as_mut_ptr(),
-                EVENTS as i32,
-                timeout,
-            )
-        }) {
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => 0,
-            count => count?,
-        };
+        let mut events = [NO_EVENT; EVENTS];
+        let events = self.poller.wait(&mut events, timeout)?;
 
         worker.begin_batch();
-        let events = &mut events[..count];
         events.sort_unstable_by_key(|event| worker.lane_of(Token::from_bits(event.u64)) as u8);
         for event in events {
             match Token::from_bits(event.u64) {
                 Token::Receive(index) => self.receive(worker, index),
-                Token::Accept(index) => self.accept(worker, index)?,
-                Token::Read(id) => self.serve(worker, id, event.events.cast_signed()),
+                Token::Streams(lane) => worker.read_lane(lane)?,
                 _ => worker.mailbox().answer(),
             }
         }
@@ -160,14 +138,11 @@ impl Epoll {
         }
     }
 
-    fn execute(&mut self, worker: &mut Worker, command: Command) -> io::Result<()> {
+    fn execute(worker: &mut Worker, command: Command) {
         match command {
-            Command::Accept(index) => {
-                let socket = worker.sockets()[index].socket.as_raw_fd();
-                self.control(EPOLL_CTL_MOD, socket, EPOLLIN, Token::Accept(index as u16))?;
-            }
-            Command::Read(id) => self.watch(worker, id, EPOLL_CTL_ADD, EPOLLIN),
-            Command::AwaitWritable(id) => self.watch(worker, id, EPOLL_CTL_MOD, EPOLLIN | EPOLLOUT),
+            Command::Read(id) => worker.watch(id),
+            Command::AwaitWritable(id) => worker.await_writable(id),
+            Command::Move(id, lane) => worker.change_lane(id, lane),
             Command::Write(id) => {
                 if let Some((socket, bytes)) = worker.connections.unwritten(id) {
                     let written = socket.send_with_flags(bytes, libc::MSG_NOSIGNAL);
@@ -177,7 +152,6 @@ impl Epoll {
                 }
             }
         }
-        Ok(())
     }
 
     fn receive(&mut self, worker: &mut Worker, index: u16) {
@@ -207,86 +181,6 @@ impl Epoll {
                 worker.handle_datagram(index.into(), remote, bytes);
             }
         }
-    }
-
-    fn accept(&mut self, worker: &mut Worker, index: u16) -> io::Result<()> {
-        let ListenerSocket {
-            listener, socket, ..
-        } = &worker.sockets()[usize::from(index)];
-        for _ in 0..ACCEPT_BATCH {
-            match socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) {
-                Ok((accepted, _)) => {
-                    worker
-                        .connections
-                        .handle_accepted(&mut worker.driver, *listener, accepted)
-                }
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
-                Err(error) => {
-                    worker.handle_accept_error(index.into(), &error);
-                    return self.control(
-                        EPOLL_CTL_MOD,
-                        socket.as_raw_fd(),
-                        0,
-                        Token::Accept(index),
-                    );
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn serve(&mut self, worker: &mut Worker, id: ConnectionId, events: i32) {
-        if events & EPOLLOUT != 0 {
-            self.watch(worker, id, EPOLL_CTL_MOD, EPOLLIN);
-            worker.connections.handle_writable(id);
-        }
-        // Errors and hang-ups show in the read.
-        let Some(socket) = worker
-            .connections
-            .watched(id)
-            .filter(|_| events != EPOLLOUT)
-        else {
-            return;
-        };
-        // SAFETY: the pointer and length are those of the buffer.
-        let result =
-            unsafe { libc::recv(socket, self.stream_buffer.as_mut_ptr().cast(), READ_SIZE, 0) };
-        let read = check(result as i32);
-        match &read {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
-            Ok(0) => self.watch(worker, id, EPOLL_CTL_DEL, 0),
-            _ => {}
-        }
-        worker.handle_read(id, read.map(|length| &self.stream_buffer[..length]));
-    }
-
-    /// A connection that cannot be watched is closed.
-    fn watch(&self, worker: &mut Worker, id: ConnectionId, operation: i32, events: i32) {
-        if let Some(socket) = worker.connections.watched(id)
-            && let Err(error) = self.control(operation, socket, events, Token::Read(id))
-        {
-            worker
-                .connections
-                .handle_read(&mut worker.driver, id, Err(error));
-        }
-    }
-
-    fn control(
-        &self,
-        operation: i32,
-        descriptor: RawFd,
-        events: i32,
-        token: Token,
-    ) -> io::Result<()> {
-        let mut event = libc::epoll_event {
-            events: events.cast_unsigned(),
-            u64: token.to_bits(),
-        };
-        // SAFETY: the pointer is to a live event.
-        check(unsafe {
-            libc::epoll_ctl(self.epoll.as_raw_fd(), operation, descriptor, &mut event)
-        })?;
-        Ok(())
     }
 }
 

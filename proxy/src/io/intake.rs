@@ -83,8 +83,17 @@ impl Intake {
         self.short_until = now + SHORT_FOR;
     }
 
+    fn quotas(&self, now: Time) -> Quotas {
+        if now < self.short_until { SHORT } else { LONG }
+    }
+
+    /// How many new requests from connections a batch serves.
+    pub(super) fn stream_quota(&self, now: Time) -> u16 {
+        self.quotas(now).new
+    }
+
     pub(super) fn quota(&self, now: Time, index: usize, lane: Lane) -> u16 {
-        let quotas = if now < self.short_until { SHORT } else { LONG };
+        let quotas = self.quotas(now);
         match lane {
             Lane::Emergency => DATAGRAM_BATCH,
             Lane::InProgress => quotas.in_progress,

@@ -12,11 +12,14 @@ mod driver;
 mod epoll;
 mod intake;
 mod mailbox;
+mod poller;
 mod process;
 mod sockets;
 mod steering;
+mod streams;
 mod token;
 mod uring;
+mod waiting;
 mod worker;
 
 use std::io;
@@ -31,14 +34,13 @@ pub(crate) use uring::Uring;
 pub(crate) use worker::{Crew, Worker};
 
 use crate::engine::Outbox;
-use crate::flow::WorkerId;
 
 /// One way to ask the kernel for I/O. It lives and dies on its worker's thread.
 pub(crate) trait Backend: Sized {
     /// Its value of `node.backend`.
     const NAME: &str;
 
-    fn new(crew: &Crew, worker: WorkerId) -> io::Result<Self>;
+    fn new(worker: &Worker) -> io::Result<Self>;
 
     /// Sends `datagrams` and carries out the worker's commands; sleeps until there is input or the
     /// worker's timeout; calls [`Worker::begin_batch`]; and passes on a bounded batch of input.
@@ -50,7 +52,8 @@ pub(crate) trait Backend: Sized {
 /// A class of traffic with queues of its own, in the order of service.
 ///
 /// A UDP listener has a socket for each lane and worker, at index `lane * workers + worker` of its
-/// `SO_REUSEPORT` group.
+/// `SO_REUSEPORT` group. A connection with the core is `InProgress` and one with a handset `New`,
+/// unless it carries emergency traffic.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Lane {
     Emergency,

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use super::{Lane, check};
-use crate::config::Listener;
+use crate::config::{Config, Listener};
 use crate::flow::{ListenerId, Transport};
 
 /// Asked for each direction of a UDP socket. It holds some 3,500 INVITEs.
@@ -33,6 +33,32 @@ pub(crate) struct ListenerSocket {
     /// A TCP listener has one socket, whose lane is `New`.
     pub(super) lane: Lane,
     pub(super) socket: Socket,
+}
+
+impl ListenerSocket {
+    /// Sets the DSCP of what it sends. Accepted connections inherit that.
+    pub(crate) fn mark(&self, config: &Config) -> io::Result<()> {
+        let ipv4 = config.listener(self.listener).address.is_ipv4();
+        mark(&self.socket, ipv4, config, self.lane)
+    }
+}
+
+/// The code point is the upper six bits of the traffic class (RFC 2474 3).
+pub(super) fn mark(socket: &Socket, ipv4: bool, config: &Config, lane: Lane) -> io::Result<()> {
+    let (normal, emergency) = (
+        config.node.dscp,
+        config.emergency.dscp.unwrap_or(config.node.dscp),
+    );
+    let class = u32::from(if lane == Lane::Emergency {
+        emergency
+    } else {
+        normal
+    }) << 2;
+    match ipv4 {
+        _ if (normal, emergency) == (0, 0) => Ok(()),
+        true => socket.set_tos_v4(class),
+        false => socket.set_tclass_v6(class),
+    }
 }
 
 /// Opens the `SO_REUSEPORT` group of a listener: for each lane, a socket for each worker.

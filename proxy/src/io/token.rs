@@ -1,5 +1,6 @@
 //! The word that the kernel returns with each event, to say what it is about.
 
+use super::Lane;
 use super::connections::ConnectionId;
 
 /// An index is a position among the worker's sockets.
@@ -8,6 +9,8 @@ pub(super) enum Token {
     Bell,
     Receive(u16),
     Accept(u16),
+    /// The poller of a lane.
+    Streams(Lane),
     /// A datagram, by its position among those of a turn.
     Send {
         turn: u16,
@@ -28,6 +31,7 @@ impl Token {
             Self::Read(id) => (4, id.to_bits()),
             Self::Write(id) => (5, id.to_bits()),
             Self::Writable(id) => (6, id.to_bits()),
+            Self::Streams(lane) => (7, lane as u64),
         };
         kind << ConnectionId::BITS | value
     }
@@ -43,6 +47,7 @@ impl Token {
             4 => Self::Read(ConnectionId::from_bits(bits)),
             5 => Self::Write(ConnectionId::from_bits(bits)),
             6 => Self::Writable(ConnectionId::from_bits(bits)),
+            7 => Self::Streams(Lane::ALL[usize::from(bits as u8)]),
             _ => Self::Bell,
         }
     }

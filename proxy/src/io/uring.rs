@@ -2,30 +2,32 @@
 //!
 //! Every send has `MSG_DONTWAIT`, so the kernel finishes it or fails it during submission. That
 //! keeps messages in order, and no send refers to our memory once it has been submitted.
+//!
+//! The ring receives datagrams and the core's connections. It has one queue of pending work, where a
+//! storm of handsets' connections would stand before an emergency, so those have their lanes' pollers.
 
 use std::collections::VecDeque;
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use io_uring::types::{CancelBuilder, Fd, Fixed, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
-use socket2::Socket;
 
 use super::address::RawAddress;
 use super::buffers::{BufferRing, DATAGRAM_BATCH, DATAGRAM_BUFFER};
 use super::connections::{Command, ConnectionId};
 use super::token::Token;
-use super::{Backend, Crew, Lane, Worker};
+use super::{Backend, Lane, Worker};
 use crate::engine::Outbox;
-use crate::flow::{Transport, WorkerId};
+use crate::flow::Transport;
 use crate::metrics::Reason;
 
 /// Rings count as locked memory; these take about 100 KiB.
 const SUBMISSIONS: u32 = 512;
 const COMPLETIONS: u32 = 4_096;
 
-/// The buffer group that all connections share. Each UDP socket has the group of its index.
+/// The buffer group that the core's connections share. Each UDP socket has the group of its index.
 const STREAM_GROUP: u16 = u16::MAX;
 const STREAM_BUFFERS: u16 = 64;
 const STREAM_BUFFER: usize = 8_192 + 64;
@@ -46,6 +48,8 @@ pub(crate) struct Uring {
     /// Connections whose receive has ended, mostly for want of buffers. They take turns.
     unread: VecDeque<ConnectionId>,
     bell_watched: bool,
+    /// By lane.
+    streams_watched: [bool; 3],
     turn: u16,
 }
 
@@ -60,11 +64,11 @@ struct Receiver {
 impl Backend for Uring {
     const NAME: &str = "io_uring";
 
-    fn new(crew: &Crew, worker: WorkerId) -> io::Result<Self> {
+    fn new(worker: &Worker) -> io::Result<Self> {
         let ring = Ring::new()?;
         // By socket index. A registered socket is not looked up and counted for every datagram.
-        let sockets = crew
-            .sockets(worker)
+        let sockets = worker
+            .sockets()
             .iter()
             .map(|socket| socket.socket.as_raw_fd());
         ring.inner
@@ -75,7 +79,7 @@ impl Backend for Uring {
             unsafe { BufferRing::register(&ring.inner, group, count, size) }
         };
         let mut receivers = Vec::new();
-        for (index, socket) in (0..).zip(crew.sockets(worker)) {
+        for (index, socket) in (0..).zip(worker.sockets()) {
             let buffers = (socket.transport == Transport::Udp)
                 .then(|| register(index, DATAGRAM_BATCH, DATAGRAM_BUFFER));
             receivers.push(buffers.transpose()?.map(|buffers| Receiver {
@@ -96,6 +100,7 @@ impl Backend for Uring {
             completions: Vec::new(),
             unread: VecDeque::new(),
             bell_watched: false,
+            streams_watched: [false; 3],
             turn: 0,
         })
     }
@@ -175,14 +180,15 @@ impl Uring {
         while let Some(command) = worker.connections.commands.pop_front() {
             let connections = &worker.connections;
             let (entry, token) = match command {
-                Command::Accept(index) => {
-                    let socket = Fd(worker.sockets()[index].socket.as_raw_fd());
-                    let accept = opcode::AcceptMulti::new(socket)
-                        .flags(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK);
-                    (accept.build(), Token::Accept(index as u16))
-                }
                 Command::Read(id) => {
-                    self.unread.push_back(id);
+                    match connections.watched(id) {
+                        Some((_, Lane::InProgress)) => self.unread.push_back(id),
+                        _ => worker.watch(id),
+                    }
+                    continue;
+                }
+                Command::Move(id, lane) => {
+                    worker.change_lane(id, lane);
                     continue;
                 }
                 Command::Write(id) => {
@@ -197,7 +203,8 @@ impl Uring {
                     (send.flags(SEND_FLAGS).build(), Token::Write(id))
                 }
                 Command::AwaitWritable(id) => {
-                    let Some(socket) = connections.watched(id) else {
+                    let Some((socket, Lane::InProgress)) = connections.watched(id) else {
+                        worker.await_writable(id);
                         continue;
                     };
                     (
@@ -220,6 +227,14 @@ impl Uring {
             // SAFETY: a poll has no pointer.
             unsafe { self.ring.push(poll.build(), Token::Bell) }?;
         }
+        for lane in [Lane::Emergency, Lane::New] {
+            if !std::mem::replace(&mut self.streams_watched[lane as usize], true) {
+                let poll =
+                    opcode::PollAdd::new(Fd(worker.streams.descriptor(lane)), libc::POLLIN as u32);
+                // SAFETY: a poll has no pointer.
+                unsafe { self.ring.push(poll.build(), Token::Streams(lane)) }?;
+            }
+        }
         for ((index, receiver), socket) in (0..).zip(&mut self.receivers).zip(worker.sockets()) {
             let Some(receiver) = receiver else { continue };
             receiver.buffers.offer(worker.quota(index.into()));
@@ -236,7 +251,7 @@ impl Uring {
             .unread
             .drain(..self.unread.len().min(STREAM_BUFFERS.into()))
         {
-            if let Some(socket) = worker.connections.watched(id) {
+            if let Some((socket, _)) = worker.connections.watched(id) {
                 // SAFETY: the buffers outlive the ring.
                 unsafe {
                     self.ring.push(
@@ -290,39 +305,31 @@ impl Uring {
                 if let Some(buffer) = buffer {
                     let deliver = |bytes: &[u8]| {
                         if !bytes.is_empty() {
-                            worker.handle_read(id, Ok(bytes));
+                            worker
+                                .connections
+                                .handle_read(&mut worker.driver, id, Ok(bytes));
                         }
                     };
                     // SAFETY: the buffer is from this completion, and connections use this group.
                     unsafe { self.stream_buffers.consume(buffer, length, deliver) };
                 }
                 match result {
-                    Ok(0) => worker.handle_read(id, Ok(&[])),
+                    Ok(0) => worker
+                        .connections
+                        .handle_read(&mut worker.driver, id, Ok(&[])),
                     Err(error) if error.raw_os_error() != Some(libc::ENOBUFS) => {
-                        worker.handle_read(id, Err(error));
+                        worker
+                            .connections
+                            .handle_read(&mut worker.driver, id, Err(error));
                     }
                     _ if ended => self.unread.push_back(id),
                     _ => {}
                 }
             }
-            Token::Accept(index) => match result {
-                Ok(descriptor) => {
-                    // SAFETY: the descriptor is new and has no other owner.
-                    let socket = unsafe { Socket::from_raw_fd(descriptor as RawFd) };
-                    let listener = worker.sockets()[usize::from(index)].listener;
-                    worker
-                        .connections
-                        .handle_accepted(&mut worker.driver, listener, socket);
-                    if ended {
-                        worker
-                            .connections
-                            .commands
-                            .push_back(Command::Accept(index.into()));
-                    }
-                }
-                Err(error) if ended => worker.handle_accept_error(index.into(), &error),
-                Err(_) => {}
-            },
+            Token::Streams(lane) => {
+                self.streams_watched[lane as usize] = false;
+                worker.read_lane(lane)?;
+            }
             Token::Send { turn, position } => {
                 match (result, datagrams.transmits.get(position as usize)) {
                     (Err(error), Some(transmit)) if turn == self.turn => {
@@ -336,6 +343,7 @@ impl Uring {
                 .connections
                 .handle_written(&mut worker.driver, id, result),
             Token::Writable(id) => worker.connections.handle_writable(id),
+            Token::Accept(_) => {}
             Token::Bell => {
                 self.bell_watched = !ended;
                 worker.mailbox().answer();
@@ -427,17 +435,8 @@ impl Drop for Ring {
         }
         .is_ok()
         {
-            let mut completions = self.inner.completion().peekable();
-            if completions.peek().is_none() {
+            if self.inner.completion().count() == 0 {
                 break;
-            }
-            for completion in completions {
-                if matches!(Token::from_bits(completion.user_data()), Token::Accept(_))
-                    && completion.result() >= 0
-                {
-                    // SAFETY: the descriptor is new and has no other owner.
-                    drop(unsafe { Socket::from_raw_fd(completion.result()) });
-                }
             }
         }
     }

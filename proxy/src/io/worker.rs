@@ -6,9 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use super::connections::{Command, ConnectionId, Connections};
+use super::connections::Connections;
 use super::driver::Driver;
 use super::intake::Intake;
+use super::streams::Streams;
 use super::token::Token;
 use super::{Backend, ConnectionQuota, Lane, ListenerSocket, Mailbox};
 use crate::engine::{Outbox, Shared, Transmit};
@@ -20,7 +21,7 @@ use crate::time::Time;
 /// Handovers taken from one lane in one batch.
 const HANDOVER_BATCH: usize = 256;
 
-/// Rest for a listener that cannot accept, or for timers that panicked, so that neither spins.
+/// Rest for timers that panicked, so that they do not spin.
 const PAUSE: Duration = Duration::from_millis(100);
 
 /// What the workers of one server have in common.
@@ -43,11 +44,11 @@ impl Crew {
         self.mailboxes.iter().for_each(Mailbox::ring);
     }
 
-    pub(super) fn sockets(&self, worker: WorkerId) -> &[ListenerSocket] {
+    fn sockets(&self, worker: WorkerId) -> &[ListenerSocket] {
         &self.sockets[usize::from(worker.0)]
     }
 
-    pub(super) fn mailbox(&self, worker: WorkerId) -> &Mailbox {
+    fn mailbox(&self, worker: WorkerId) -> &Mailbox {
         &self.mailboxes[usize::from(worker.0)]
     }
 
@@ -60,33 +61,28 @@ pub(crate) struct Worker<'a> {
     crew: &'a Crew,
     pub(super) driver: Driver,
     pub(super) connections: Connections,
+    pub(super) streams: Streams,
     pub(super) intake: Intake,
     handover_gauge: Gauge,
     /// Workers that this batch has posted to.
     posted_to: Vec<WorkerId>,
-    /// Listening sockets that are not accepting, as indexes into [`Self::sockets`].
-    resting: Vec<usize>,
-    accepts_resume: Time,
     timers_resume: Time,
 }
 
 impl<'a> Worker<'a> {
-    pub(crate) fn new(crew: &'a Crew, id: WorkerId) -> Self {
+    pub(crate) fn new(crew: &'a Crew, id: WorkerId) -> io::Result<Self> {
         let sockets = crew.sockets(id);
         let now = crew.now();
-        Self {
+        Ok(Self {
             crew,
             driver: Driver::new(Arc::clone(&crew.shared), id, now),
             connections: Connections::new(Arc::clone(&crew.quota)),
+            streams: Streams::new(sockets)?,
             intake: Intake::new(sockets),
             handover_gauge: Gauge::default(),
             posted_to: Vec::new(),
-            resting: (0..sockets.len())
-                .filter(|&index| sockets[index].transport == Transport::Tcp)
-                .collect(),
-            accepts_resume: now,
             timers_resume: now,
-        }
+        })
     }
 
     /// Serves until [`Crew::stop`].
@@ -95,7 +91,9 @@ impl<'a> Worker<'a> {
         let mut sending = Outbox::default();
         while !self.crew.stopping.load(Relaxed) {
             self.take_handovers(false);
+            self.driver.serve_waiting();
             self.run_timers();
+            self.resume_accepts()?;
             sending.clear();
             std::mem::swap(&mut sending, &mut self.driver.out);
             self.order_output(&mut sending);
@@ -120,13 +118,14 @@ impl<'a> Worker<'a> {
     /// How long the back end may sleep, once it has carried out the commands.
     pub(super) fn timeout(&self) -> Option<Duration> {
         let out = &self.driver.out;
-        if !(out.transmits.is_empty() && out.handovers.is_empty() && self.mailbox().is_empty()) {
+        let has_output = !(out.transmits.is_empty() && out.handovers.is_empty());
+        if has_output || !self.mailbox().is_empty() || !self.driver.waiting.is_empty() {
             return Some(Duration::ZERO);
         }
         let deadline = self
             .timers_due()
             .min(self.connections.poll_timeout())
-            .min(self.accepts_resume);
+            .min(self.streams.accepts_resume);
         // Whole milliseconds let timers that are close together share a wake-up.
         let millis = deadline
             .as_nanos()
@@ -138,6 +137,8 @@ impl<'a> Worker<'a> {
     /// Reads the clock for the whole batch, and serves what must not wait behind it.
     pub(super) fn begin_batch(&mut self) {
         self.driver.now = self.crew.now();
+        let quota = self.intake.stream_quota(self.driver.now);
+        self.driver.waiting.begin_batch(quota);
         self.take_handovers(true);
     }
 
@@ -145,7 +146,8 @@ impl<'a> Worker<'a> {
     pub(super) fn lane_of(&self, token: Token) -> Lane {
         match token {
             Token::Receive(index) => self.sockets()[usize::from(index)].lane,
-            _ => Lane::New,
+            Token::Streams(lane) => lane,
+            _ => Lane::InProgress,
         }
     }
 
@@ -159,12 +161,6 @@ impl<'a> Worker<'a> {
     pub(super) fn quota(&self, index: usize) -> u16 {
         self.intake
             .quota(self.driver.now, index, self.sockets()[index].lane)
-    }
-
-    /// Takes what has been read from a connection. TCP holds back a sender that is too fast.
-    pub(super) fn handle_read(&mut self, id: ConnectionId, read: io::Result<&[u8]>) {
-        self.driver.set_pressure(Pressure::NONE);
-        self.connections.handle_read(&mut self.driver, id, read);
     }
 
     pub(super) fn handle_datagram(&mut self, index: usize, remote: SocketAddr, bytes: &[u8]) {
@@ -200,16 +196,6 @@ impl<'a> Worker<'a> {
         }
     }
 
-    /// Listening socket `index` has stopped accepting, and does so until [`Command::Accept`].
-    pub(super) fn handle_accept_error(&mut self, index: usize, error: &io::Error) {
-        if matches!(error.raw_os_error(), Some(libc::ECONNABORTED | libc::EINTR)) {
-            return self.connections.commands.push_back(Command::Accept(index));
-        }
-        self.driver.count(Reason::ConnectionsFull);
-        self.resting.push(index);
-        self.accepts_resume = self.accepts_resume.min(self.driver.now + PAUSE);
-    }
-
     fn take_handovers(&mut self, emergency: bool) {
         let (mailbox, now) = (self.mailbox(), self.driver.now);
         for handover in std::iter::from_fn(|| mailbox.take(emergency)).take(HANDOVER_BATCH) {
@@ -239,12 +225,6 @@ impl<'a> Worker<'a> {
                 .is_none()
         {
             self.timers_resume = now + PAUSE;
-        }
-        if self.accepts_resume <= now {
-            self.accepts_resume = Time::NEVER;
-            self.connections
-                .commands
-                .extend(self.resting.drain(..).map(Command::Accept));
         }
     }
 
@@ -311,13 +291,17 @@ mod tests {
             shared: driver().shared,
             sockets: vec![sockets],
             mailboxes: vec![Mailbox::new().unwrap()],
-            quota: Arc::new(ConnectionQuota::new(0, 0)),
+            quota: Arc::new(ConnectionQuota::new(0, 0, 1)),
             origin: Instant::now(),
             stopping: AtomicBool::new(false),
         };
         let id = WorkerId(0);
         let served = std::thread::scope(|scope| {
-            let worker = scope.spawn(|| Worker::new(&crew, id).run(&mut B::new(&crew, id)?));
+            let worker = scope.spawn(|| {
+                let worker = Worker::new(&crew, id)?;
+                let mut backend = B::new(&worker)?;
+                worker.run(&mut backend)
+            });
             let mailbox = crew.mailbox(id);
             let served = (0..20).all(|round| {
                 mailbox.post(handover(round % 2 == 0, 0));

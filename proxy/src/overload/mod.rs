@@ -6,8 +6,8 @@ mod source_rate;
 
 pub(crate) use pressure::Class;
 pub use pressure::{Backlog, Gauge, Pressure};
-pub(crate) use shedder::Shedder;
-pub(crate) use source_rate::SourceRate;
+pub(crate) use shedder::{Outcome, Shedder, Turn};
+pub(crate) use source_rate::{PORTS_OF_A_HOST, SourceRate};
 
 /// The entries that are kept for emergencies in even the smallest table.
 const LEAST_SHARE: usize = 64;

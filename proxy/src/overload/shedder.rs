@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use super::{Class, Pressure};
+use crate::metrics::Reason;
 use crate::time::Time;
 
 /// A refusal with its ACK costs about a third of a transaction. At these rates, refusing takes
@@ -21,8 +22,37 @@ const TRICKLE: Duration = Duration::from_millis(10);
 /// emergency request that the kernel missed, so that gets most of the time.
 const SHED_PER_SERVED: u32 = 64;
 
+/// When a new request is served, unless it is an emergency one or is shed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Turn {
+    #[default]
+    Now,
+    /// The driver keeps it, and brings it again as `Due`.
+    Later,
+    /// It has passed the checks of rate and load already.
+    Due,
+    Never(Reason),
+}
+
+/// What became of a message.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    Emergency,
+    /// It is a new request, and has had its turn.
+    Admitted,
+    /// It is a new request, whose turn is [`Turn::Later`].
+    Deferred,
+    /// It is a new request, and gets no turn.
+    Refused,
+    #[default]
+    Other,
+}
+
 pub(crate) struct Shedder {
     pub(crate) pressure: Pressure,
+    /// These two are about the message in hand.
+    pub(crate) turn: Turn,
+    pub(crate) outcome: Outcome,
     credit: u32,
     next_trickle: Time,
     /// How many have been shed since one was served, and the best class among them.
@@ -33,13 +63,29 @@ impl Shedder {
     pub(crate) fn new() -> Self {
         Self {
             pressure: Pressure::NONE,
+            turn: Turn::Now,
+            outcome: Outcome::Other,
             credit: MOST_CREDIT,
             next_trickle: Time::default(),
             shed: None,
         }
     }
 
-    pub(crate) fn admit(&mut self, class: Class) -> bool {
+    /// A deferred request fails too, and must then not be answered.
+    pub(crate) fn admit(&mut self, class: Class) -> Result<(), Reason> {
+        let turn = self.turn;
+        let (outcome, result) = match turn {
+            Turn::Due => (Outcome::Admitted, Ok(())),
+            Turn::Never(reason) => (Outcome::Refused, Err(reason)),
+            _ if !self.spares(class) => (Outcome::Refused, Err(Reason::Overload)),
+            Turn::Later => (Outcome::Deferred, Err(Reason::Overload)),
+            Turn::Now => (Outcome::Admitted, Ok(())),
+        };
+        self.outcome = outcome;
+        result
+    }
+
+    fn spares(&mut self, class: Class) -> bool {
         let (count, best) = self.shed.unwrap_or((0, class));
         // The best class gets the turn, unless it has stopped coming.
         let has_turn = count >= SHED_PER_SERVED && (class <= best || count >= 4 * SHED_PER_SERVED);

@@ -11,6 +11,10 @@ const BUCKETS: usize = 4096;
 /// What a source may send at once, as time at its full rate.
 const BURST: Duration = Duration::from_secs(1);
 
+/// All ports of one address together may send as many emergency requests as this many may alone.
+/// It is more than one for the sake of handsets behind a NAT.
+pub(crate) const PORTS_OF_A_HOST: u32 = 8;
+
 pub(crate) struct SourceRate {
     interval: Duration,
     buckets: Box<[Bucket]>,
@@ -35,8 +39,9 @@ impl SourceRate {
         }
     }
 
-    /// Counts one request, unless it is one too many. No source is ever charged for another's.
-    pub(crate) fn admit(&mut self, source: Key, now: Time) -> bool {
+    /// Counts one request, unless it is one too many for `shares` times the rate. No source is ever
+    /// charged for another's.
+    pub(crate) fn admit(&mut self, source: Key, shares: u32, now: Time) -> bool {
         let pair = &mut self.buckets[(source.0 as usize % BUCKETS) & !1..][..2];
         let emptier = usize::from(pair[1].empty_at < pair[0].empty_at);
         let own = pair.iter().position(|bucket| bucket.source == source);
@@ -49,7 +54,7 @@ impl SourceRate {
         }
         let admitted = bucket.empty_at - now < BURST;
         if admitted {
-            bucket.empty_at = bucket.empty_at.max(now) + self.interval;
+            bucket.empty_at = bucket.empty_at.max(now) + self.interval / shares;
         }
         admitted
     }

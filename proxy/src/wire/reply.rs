@@ -113,6 +113,7 @@ pub(crate) fn status_for(reason: Reason) -> Option<u16> {
         Reason::TooManyHops => 483,
         Reason::Overload
         | Reason::SourceRate
+        | Reason::ConnectionsFull
         | Reason::RegistrationsFull
         | Reason::TransactionsFull
         | Reason::DialogsFull => 503,

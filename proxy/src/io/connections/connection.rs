@@ -4,8 +4,11 @@ use std::time::Duration;
 
 use socket2::Socket;
 
+use super::priority::{EMERGENCY_CREDIT, first_lane};
 use super::stream::{Input, Output};
+use crate::config::Config;
 use crate::flow::Flow;
+use crate::io::Lane;
 use crate::time::Time;
 
 /// Allows for two lost SYNs.
@@ -33,7 +36,7 @@ pub(super) enum State {
     Open,
     /// The peer sends no more, but may still read the answers to its requests.
     HalfClosed,
-    /// Framing failed. Input is discarded while the output drains.
+    /// Framing failed, or there is no room for the connection. Input is discarded while the output drains.
     Refusing,
     /// Our side is shut. Closing on unread input would reset the connection, and the refusal with it.
     Refused,
@@ -56,6 +59,13 @@ pub(super) struct Connection {
     /// Whether it is the one that messages for `flow` take. Two connections have the same flow
     /// when a peer connects from the port on which it also listens.
     pub(super) current: bool,
+    pub(super) lane: Lane,
+    /// Other messages that a handset may send before it leaves the emergency lane.
+    pub(super) emergency_credit: u8,
+    /// Whether it is beyond the quota, and stays only if it brings an emergency.
+    pub(super) on_trial: bool,
+    /// Whether it could not be watched.
+    pub(super) abandoned: bool,
     pub(super) state: State,
     pub(super) writer: Writer,
     pub(super) input: Input,
@@ -72,12 +82,22 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) fn new(socket: Socket, flow: Flow, accepted: bool, now: Time) -> Self {
+    pub(super) fn new(
+        config: &Config,
+        socket: Socket,
+        flow: Flow,
+        accepted: bool,
+        now: Time,
+    ) -> Self {
         Self {
             socket,
             flow,
             accepted,
             current: false,
+            lane: first_lane(config, flow),
+            emergency_credit: EMERGENCY_CREDIT,
+            on_trial: false,
+            abandoned: false,
             state: if accepted {
                 State::Open
             } else {
@@ -100,6 +120,10 @@ impl Connection {
             State::HalfClosed | State::Refusing => is_response(message),
             State::Refused => false,
         }
+    }
+
+    pub(super) fn is_blocked(&self) -> bool {
+        self.writer == Writer::Blocked
     }
 
     pub(super) fn backlog(&self) -> usize {

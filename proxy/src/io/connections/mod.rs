@@ -1,6 +1,7 @@
 //! The TCP connections of one worker. Back ends do the reading and writing, and report here.
 
 mod connection;
+mod priority;
 mod quota;
 mod sending;
 mod slab;
@@ -23,10 +24,12 @@ pub(crate) use self::quota::ConnectionQuota;
 pub(super) use self::slab::ConnectionId;
 use self::slab::Slab;
 use self::stream::{Envelope, Input, Item, Output};
+use super::Lane;
 use super::driver::Driver;
 use crate::engine::Transmit;
-use crate::flow::{Flow, ListenerId, Side};
+use crate::flow::{ListenerId, Side};
 use crate::metrics::Reason;
+use crate::overload::Outcome;
 use crate::time::Time;
 
 /// Connections reviewed in one batch.
@@ -35,14 +38,14 @@ const REVIEW_BATCH: usize = 64;
 /// What a back end must do before it sleeps. It skips connections that are gone by then.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Command {
-    /// Accept from this one of the worker's sockets, until that fails.
-    Accept(usize),
     /// Call `handle_read` with all that arrives, until the end of the stream or an error.
     Read(ConnectionId),
     /// Write once without waiting, and call `handle_written`.
     Write(ConnectionId),
     /// Call `handle_writable` once, when there is room.
     AwaitWritable(ConnectionId),
+    /// Read in another lane from now on. Never one of [`Lane::InProgress`].
+    Move(ConnectionId, Lane),
 }
 
 /// Why a connection is closed.
@@ -64,6 +67,8 @@ pub(super) struct Connections {
     /// Bytes in all outputs.
     backlog: usize,
     quota: Arc<ConnectionQuota>,
+    /// Connections beyond the quota, the oldest first.
+    trials: VecDeque<ConnectionId>,
 }
 
 impl Connections {
@@ -76,13 +81,15 @@ impl Connections {
             spare_outputs: Vec::new(),
             backlog: 0,
             quota,
+            trials: VecDeque::new(),
         }
     }
 
-    /// The descriptor to watch, unless the connection or its input has ended.
-    pub(super) fn watched(&self, id: ConnectionId) -> Option<RawFd> {
+    /// The descriptor to watch and its lane, unless the connection or its input has ended.
+    pub(super) fn watched(&self, id: ConnectionId) -> Option<(RawFd, Lane)> {
         let connection = self.slab.get(id)?;
-        (connection.state != State::HalfClosed).then(|| connection.socket.as_raw_fd())
+        (connection.state != State::HalfClosed)
+            .then(|| (connection.socket.as_raw_fd(), connection.lane))
     }
 
     /// What to write, and where.
@@ -90,35 +97,6 @@ impl Connections {
         self.slab
             .get(id)
             .map(|connection| (&connection.socket, connection.unwritten()))
-    }
-
-    pub(super) fn handle_accepted(
-        &mut self,
-        driver: &mut Driver,
-        listener: ListenerId,
-        socket: Socket,
-    ) {
-        // Fails if the peer has reset the connection already.
-        let Some(remote) = socket
-            .peer_addr()
-            .ok()
-            .and_then(|address| address.as_socket())
-        else {
-            return;
-        };
-        let claim = match driver.shared.config.listener(listener).side {
-            Side::Access => Claim::Handset,
-            Side::Core => Claim::Core,
-        };
-        if !self.quota.acquire(claim) {
-            return driver.count(Reason::ConnectionsFull);
-        }
-        let flow = Flow {
-            listener,
-            remote,
-            worker: driver.worker,
-        };
-        self.insert(driver, Connection::new(socket, flow, true, driver.now));
     }
 
     /// No bytes mean the end of the stream.
@@ -154,6 +132,14 @@ impl Connections {
         }
     }
 
+    /// Closes it with the next timers. Until then a back end may have pointers to its output.
+    pub(super) fn abandon(&mut self, driver: &Driver, id: ConnectionId) {
+        if let Some(connection) = self.slab.get_mut(id) {
+            connection.abandoned = true;
+            self.review_by(id, driver.now);
+        }
+    }
+
     pub(super) fn poll_timeout(&self) -> Time {
         self.reviews.first().map_or(Time::NEVER, |&(time, _)| time)
     }
@@ -177,6 +163,9 @@ impl Connections {
         let connection = self.slab.get_mut(id)?;
         connection.review = Time::NEVER;
         let now = driver.now;
+        if connection.abandoned {
+            return Some(Ending::Broken);
+        }
         if connection.stalls_at() <= now {
             return Some(Ending::Stalled);
         }
@@ -223,6 +212,7 @@ impl Connections {
 
     fn receive(&mut self, driver: &mut Driver, id: ConnectionId, bytes: &[u8]) {
         self.make_current(id);
+        self.end_trial(id, Claim::Handset);
         let Some(connection) = self.slab.get_mut(id) else {
             return;
         };
@@ -233,11 +223,15 @@ impl Connections {
             ..
         } = connection;
         let flow = connection.flow;
-        let mut pings = 0;
+        let on_trial = connection.on_trial;
+        let (mut pings, mut emergency, mut ordinary, mut unwelcome) = (0, false, 0, false);
         input.feed(driver.now, bytes, |item| match item {
             Item::Message(message) => {
                 *unanswered = unanswered.saturating_add(expects_response(message).into());
-                driver.handle_message(flow, message);
+                let outcome = driver.handle_stream_message(flow, message, on_trial);
+                emergency |= outcome == Outcome::Emergency;
+                ordinary += usize::from(outcome != Outcome::Emergency);
+                unwelcome |= on_trial && outcome == Outcome::Refused;
             }
             Item::Ping => pings += 1,
             Item::Unframed(bytes) => {
@@ -245,10 +239,18 @@ impl Connections {
                 driver.call(|engine, now, out| engine.handle_unframed(now, flow, bytes, out));
             }
         });
+        if unwelcome && !emergency {
+            connection.state = State::Refusing;
+        }
         if connection.state == State::Refusing {
             connection.input = Input::default();
         }
         connection.heard = driver.now;
+        if emergency {
+            self.note_emergency(id);
+        } else if driver.shared.config.listener(flow.listener).side == Side::Access {
+            self.note_ordinary(id, ordinary + pings);
+        }
         for _ in 0..pings {
             self.enqueue(driver, id, b"\r\n", None);
         }
@@ -256,7 +258,11 @@ impl Connections {
     }
 
     fn insert(&mut self, driver: &Driver, connection: Connection) -> ConnectionId {
+        let (lane, accepted) = (connection.lane, connection.accepted);
         let id = self.slab.insert(connection);
+        if lane == Lane::Emergency || !accepted {
+            self.set_lane(driver, id, lane);
+        }
         driver.counters().connections.set(self.slab.len() as u64);
         self.make_current(id);
         self.schedule(driver, id);
@@ -307,7 +313,11 @@ impl Connections {
         };
         self.reviews.remove(&(connection.review, id));
         self.backlog -= connection.backlog();
-        self.quota.release();
+        if connection.on_trial {
+            self.forget_trial(id);
+        } else {
+            self.quota.release();
+        }
         driver.counters().connections.set(self.slab.len() as u64);
         // Errors here mean that the connection is gone already.
         if ending == Ending::Stalled {

@@ -51,6 +51,9 @@ impl Connections {
         let id = own
             .or_else(|| self.find(listening, message))
             .or_else(|| self.connect(driver, listening, emergency));
+        if let Some(id) = id.filter(|_| emergency) {
+            self.note_emergency(id);
+        }
         if !id.is_some_and(|id| self.enqueue(driver, id, message, Some(envelope))) {
             driver.handle_undelivered(flow, message);
         }
@@ -92,7 +95,7 @@ impl Connections {
 
     pub(in crate::io) fn handle_writable(&mut self, id: ConnectionId) {
         if let Some(connection) = self.slab.get_mut(id)
-            && connection.writer == Writer::Blocked
+            && connection.is_blocked()
         {
             connection.writer = Writer::Idle;
             self.write(id);
@@ -125,7 +128,8 @@ impl Connections {
             return None;
         };
         // The first write tells how it went: it would block until then.
-        Some(self.insert(driver, Connection::new(socket, flow, false, driver.now)))
+        let connection = Connection::new(&driver.shared.config, socket, flow, false, driver.now);
+        Some(self.insert(driver, connection))
     }
 
     /// Returns whether there was room. If not, the connection is cut off.
@@ -141,11 +145,7 @@ impl Connections {
         };
         let limit = match driver.shared.config.listener(connection.flow.listener).side {
             Side::Core => CORE_BACKLOG,
-            Side::Access
-                if self.backlog > WORKER_BACKLOG && connection.writer == Writer::Blocked =>
-            {
-                0
-            }
+            Side::Access if self.backlog > WORKER_BACKLOG && connection.is_blocked() => 0,
             Side::Access => ACCESS_BACKLOG,
         };
         if connection.backlog() + bytes.len() > limit {

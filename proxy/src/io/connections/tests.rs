@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use super::*;
+use crate::flow::Flow;
 use crate::io::driver::tests::driver;
 
 const REQUEST: &[u8] = b"OPTIONS sip:a SIP/2.0\r\nContent-Length: 0\r\n\r\n";
@@ -31,8 +32,8 @@ impl Rig {
         let (socket, remote) = listening.accept().unwrap();
         socket.set_nonblocking(true).unwrap();
         let mut driver = driver();
-        let mut table = Connections::new(Arc::new(ConnectionQuota::new(10, 1_000)));
-        table.handle_accepted(&mut driver, ListenerId(0), socket.into());
+        let mut table = Connections::new(Arc::new(ConnectionQuota::new(10, 1_000, 1)));
+        table.handle_accepted(&mut driver, ListenerId(0), socket.into(), remote);
         let Some(Command::Read(id)) = table.commands.pop_front() else {
             panic!("not read")
         };

@@ -32,7 +32,7 @@ const LOWER: u32 = 0x2020_2020;
 /// Leaves the [`Lane`] in A.
 pub(super) fn find(asm: &mut Assembler, config: &Config, listener: &Listener, reach: Reach) {
     let [emergency, in_progress, new, by_method, done] = [(); 5].map(|()| asm.label());
-    for network in emergency_sources(config, listener.side) {
+    for network in config.emergency_sources(listener.side) {
         if network.addr().is_ipv4() == listener.address.is_ipv4() {
             jump_if_from(asm, network, emergency);
         }
@@ -81,26 +81,6 @@ pub(super) fn find(asm: &mut Assembler, config: &Config, listener: &Listener, re
         asm.jump(done);
     }
     asm.place(done);
-}
-
-/// An E-CSCF on a registrar's address would bring all of that one's traffic along.
-fn emergency_sources(config: &Config, side: Side) -> Vec<IpNet> {
-    if side == Side::Access {
-        return config.emergency.address_pools.clone();
-    }
-    let addresses = config
-        .emergency
-        .ecscf
-        .iter()
-        .map(|ecscf| ecscf.address.ip());
-    let own = addresses.filter(|&ip| {
-        config
-            .core
-            .registrars
-            .iter()
-            .all(|registrar| registrar.address.ip() != ip)
-    });
-    own.map(IpNet::from).collect()
 }
 
 fn jump_if_from(asm: &mut Assembler, network: IpNet, to: Label) {

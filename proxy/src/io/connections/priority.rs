@@ -1,0 +1,131 @@
+//! Which lane a connection is read in, and which connections are kept when there are too many.
+
+use std::net::SocketAddr;
+
+use socket2::Socket;
+
+use super::connection::Connection;
+use super::quota::Claim;
+use super::{Command, ConnectionId, Connections, Ending};
+use crate::config::Config;
+use crate::flow::{Flow, ListenerId, Side};
+use crate::io::driver::Driver;
+use crate::io::{Lane, sockets};
+use crate::metrics::Reason;
+
+/// Other messages after which a handset's connection leaves the emergency lane, so that one
+/// emergency request buys no lasting priority.
+pub(super) const EMERGENCY_CREDIT: u8 = 16;
+
+/// The lane of a new connection. Only handsets' connections change theirs.
+pub(super) fn first_lane(config: &Config, flow: Flow) -> Lane {
+    let side = config.listener(flow.listener).side;
+    let ip = flow.remote.ip();
+    match side {
+        _ if config
+            .emergency_sources(side)
+            .any(|network| network.contains(&ip)) =>
+        {
+            Lane::Emergency
+        }
+        Side::Core => Lane::InProgress,
+        Side::Access => Lane::New,
+    }
+}
+
+impl Connections {
+    pub(in crate::io) fn handle_accepted(
+        &mut self,
+        driver: &mut Driver,
+        listener: ListenerId,
+        socket: Socket,
+        remote: SocketAddr,
+    ) {
+        let flow = Flow {
+            listener,
+            remote,
+            worker: driver.worker,
+        };
+        let config = &driver.shared.config;
+        let mut connection = Connection::new(config, socket, flow, true, driver.now);
+        let side = config.listener(listener).side;
+        let claim = match (side, connection.lane) {
+            (Side::Access, _) => Claim::Handset,
+            (Side::Core, Lane::Emergency) => Claim::Emergency,
+            (Side::Core, _) => Claim::Core,
+        };
+        if self.quota.acquire(claim) {
+            self.insert(driver, connection);
+        } else if side == Side::Core {
+            driver.count(Reason::ConnectionsFull);
+        } else {
+            // Only its first request can tell whether it brings an emergency call.
+            if self.trials.len() >= self.quota.trials
+                && let Some(&oldest) = self.trials.front()
+            {
+                driver.count(Reason::ConnectionsFull);
+                self.close(driver, oldest, Ending::Done);
+            }
+            connection.on_trial = true;
+            let id = self.insert(driver, connection);
+            self.trials.push_back(id);
+        }
+    }
+
+    /// Returns whether it waits for room to write.
+    pub(in crate::io) fn set_lane(
+        &mut self,
+        driver: &Driver,
+        id: ConnectionId,
+        lane: Lane,
+    ) -> bool {
+        self.slab.get_mut(id).is_some_and(|connection| {
+            connection.lane = lane;
+            // An unmarked packet is still delivered.
+            let ipv4 = connection.flow.remote.is_ipv4();
+            let _ = sockets::mark(&connection.socket, ipv4, &driver.shared.config, lane);
+            connection.is_blocked()
+        })
+    }
+
+    /// A message of an emergency call or registration has come or gone over the connection.
+    pub(super) fn note_emergency(&mut self, id: ConnectionId) {
+        self.end_trial(id, Claim::Emergency);
+        if let Some(connection) = self.slab.get_mut(id) {
+            connection.emergency_credit = EMERGENCY_CREDIT;
+            if connection.lane == Lane::New {
+                self.commands.push_back(Command::Move(id, Lane::Emergency));
+            }
+        }
+    }
+
+    /// `count` other messages have come over a handset's connection.
+    pub(super) fn note_ordinary(&mut self, id: ConnectionId, count: usize) {
+        if let Some(connection) = self.slab.get_mut(id)
+            && connection.lane == Lane::Emergency
+        {
+            let credit = usize::from(connection.emergency_credit).saturating_sub(count);
+            connection.emergency_credit = credit as u8;
+            if credit == 0 {
+                self.commands.push_back(Command::Move(id, Lane::New));
+            }
+        }
+    }
+
+    /// Keeps a connection that is on trial, if `claim` has room for it.
+    pub(super) fn end_trial(&mut self, id: ConnectionId, claim: Claim) {
+        if let Some(connection) = self.slab.get_mut(id)
+            && connection.on_trial
+            && self.quota.acquire(claim)
+        {
+            connection.on_trial = false;
+            self.forget_trial(id);
+        }
+    }
+
+    pub(super) fn forget_trial(&mut self, id: ConnectionId) {
+        if let Some(place) = self.trials.iter().position(|&trial| trial == id) {
+            self.trials.remove(place);
+        }
+    }
+}
