@@ -139,6 +139,8 @@ fn an_ordinary_user_can_run_eight_workers() {
         .start_with(|config| Proxy::spawn(command, config));
     let status = fs::read_to_string(lab.proxy.process.proc().join("status")).unwrap();
     assert_eq!(status_field(&status, "CapEff:"), "0000000000000000");
+    let barred = fs::read_to_string("/proc/sys/kernel/unprivileged_bpf_disabled").unwrap() != "0\n";
+    assert_eq!(lab.proxy.process.log().contains("CAP_BPF"), barred);
     for _ in 0..16 {
         carry_calls(&lab);
     }

@@ -1,8 +1,10 @@
 //! The emergency lane, without timing: the proxy is stopped while the kernel fills its sockets.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::io::{Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpStream, UdpSocket};
+use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, Signal};
 
@@ -234,4 +236,53 @@ fn only_emergency_callers_get_a_connection_beyond_the_limit() {
     let late = lab.emergency_registered();
     connect(&late, &lab.ecscf[0], late.invite("tel:112")).hang_up();
     call.callee.exchange(&call.caller, "BYE");
+}
+
+#[test]
+fn a_handset_gains_little_by_flooding_from_many_ports() {
+    let lab = udp_lab("limits.source_rate = 2");
+    let (flooder, caller) = (lab.handset(), lab.handset());
+    let sockets = [(); 100].map(|()| UdpSocket::bind((flooder.source().ip(), 0)).unwrap());
+    while_stopped(&lab, || {
+        for socket in &sockets {
+            let message = flooder.message("urn:service:sos").to_bytes();
+            socket.send_to(&message, lab.access).unwrap();
+        }
+    });
+    connect(&caller, &lab.ecscf[0], caller.invite("tel:112")).hang_up();
+    lab.settle(&flooder);
+    let passed = std::iter::from_fn(|| lab.ecscf[0].try_receive(|m| m.method() == "MESSAGE"));
+    let passed: BTreeSet<_> = passed.map(|message| message.call_id().to_owned()).collect();
+    assert!((16..50).contains(&passed.len()), "{} passed", passed.len());
+}
+
+/// The traffic class of the next datagram.
+fn traffic_class(socket: &UdpSocket) -> u8 {
+    use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
+    let (mut bytes, mut control) = ([0; 4096], nix::cmsg_space!(u32));
+    let mut parts = [std::io::IoSliceMut::new(&mut bytes)];
+    let fd = std::os::fd::AsRawFd::as_raw_fd(socket);
+    let received = recvmsg::<()>(fd, &mut parts, Some(&mut control), MsgFlags::empty()).unwrap();
+    match received.cmsgs().unwrap().next() {
+        Some(ControlMessageOwned::Ipv4Tos(class)) => class,
+        other => panic!("{other:?}"),
+    }
+}
+
+#[test]
+fn emergency_traffic_has_its_own_dscp() {
+    let lab = udp_lab("node.dscp = 40\nemergency.dscp = 46\ntimers.t1 = '4s'");
+    let handset = lab.handset();
+    for (request, dscp) in [
+        (handset.register().set("Max-Forwards", 0), 40),
+        (handset.invite("tel:112"), 46),
+    ] {
+        let socket = UdpSocket::bind((handset.source().ip(), 0)).unwrap();
+        socket
+            .set_read_timeout(Some(Duration::from_secs(20)))
+            .unwrap();
+        nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::IpRecvTos, &true).unwrap();
+        socket.send_to(&request.to_bytes(), lab.access).unwrap();
+        assert_eq!(traffic_class(&socket) >> 2, dscp);
+    }
 }

@@ -72,3 +72,17 @@ fn one_handset_that_exceeds_its_rate_holds_up_neither_others_nor_its_emergency_c
     let passed = std::iter::from_fn(|| lab.scscf.try_receive(|m| m.method() == "OPTIONS")).count();
     assert!((1..60).contains(&passed), "{passed} of 60 passed");
 }
+
+#[test]
+fn one_handset_cannot_use_up_the_emergency_share_of_a_table() {
+    for limit in ["dialogs = 1", "transactions = 1"] {
+        let lab = Lab::with(&format!(
+            "node.workers = 1\nlimits.source_rate = 1000\nlimits.{limit}"
+        ));
+        let (flooder, caller) = (lab.handset(), lab.handset());
+        let invites = [(); 100].map(|()| flooder.send(flooder.invite("tel:112")));
+        flooder.receive("a refusal", |message| message.status() == Some(503));
+        lab.ecscf[0].expect(&invites[0]);
+        connect(&caller, &lab.ecscf[0], caller.invite("tel:112")).hang_up();
+    }
+}

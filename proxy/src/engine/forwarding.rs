@@ -5,9 +5,9 @@ use mayday_sip::Method;
 use super::failover::silence_deadline;
 use super::{Proxy, Shared};
 use crate::dialog::{DialogUse, creates_dialog};
-use crate::flow::{Destination, Endpoint, steering_hash};
+use crate::flow::{Destination, Endpoint, host_of, steering_hash};
 use crate::metrics::Reason;
-use crate::overload::{Class, has_room};
+use crate::overload::{Allowance, Class, Turn, has_room, is_scarce};
 use crate::security::Key;
 use crate::table::Slot;
 use crate::transaction::{
@@ -83,6 +83,35 @@ impl Proxy<'_> {
             return Ok(());
         }
         self.state.shedder.admit(class)
+    }
+
+    /// Emergency requests are counted apart, so that a handset's other traffic cannot block them.
+    pub(super) fn check_rate(&mut self, request: &Request) -> Result<(), Reason> {
+        let kind = (self.link.emergency, request.is_in_dialog());
+        // These need no registration, so a handset could send each from another port.
+        let by_host = (kind == (true, false)).then(|| match self.is_share_scarce() {
+            true => Allowance::Ration,
+            false => Allowance::Host,
+        });
+        let is_counted = self.state.shedder.turn != Turn::Due;
+        let Some(rate) = self.state.source_rate.as_mut().filter(|_| is_counted) else {
+            return Ok(());
+        };
+        let (keys, source, now) = (&self.shared.keys, request.source(), self.link.now);
+        let admitted = rate.admit(keys.key((source, kind)), Allowance::Port, now)
+            && by_host.is_none_or(|allowance| {
+                rate.admit(keys.key((host_of(source.ip), allowance)), allowance, now)
+            });
+        admitted.then_some(()).ok_or(Reason::SourceRate)
+    }
+
+    fn is_share_scarce(&self) -> bool {
+        let (config, transactions) = (&self.shared.config, &self.state.transactions);
+        let own_part = |limit: usize| limit.div_ceil(config.node.workers);
+        let memory = transactions.memory();
+        is_scarce(transactions.len(), own_part(config.limits.transactions))
+            || memory.is_scarce(own_part(config.limits.transaction_memory))
+            || is_scarce(self.state.dialogs.len(), own_part(config.limits.dialogs))
     }
 
     /// Checks that the tables have room for what `request` will add.

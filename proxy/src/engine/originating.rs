@@ -4,12 +4,12 @@ use mayday_sip::{HeaderName, Method};
 
 use super::forwarding::Routed;
 use super::receive::is_reconnection;
-use super::{Proxy, Shared, State};
+use super::{Proxy, Shared};
 use crate::dialog::{Icid, Party, creates_dialog};
 use crate::emergency::{Caller, Match, Scope, Service, screen, visited_country};
-use crate::flow::{Endpoint, host_of};
+use crate::flow::Endpoint;
 use crate::metrics::Reason;
-use crate::overload::{Class, PORTS_OF_A_HOST, Turn};
+use crate::overload::Class;
 use crate::pool::PeerSet;
 use crate::registration::{Association, Pinned, Registration};
 use crate::security::policing::Policy;
@@ -386,25 +386,5 @@ impl Proxy<'_> {
         )?;
         self.keep(request, transaction, used);
         Ok(Some(()))
-    }
-
-    /// Emergency requests are counted apart, so that a handset's other traffic cannot block them.
-    pub(super) fn check_rate(&mut self, request: &Request) -> Result<(), Reason> {
-        let State {
-            source_rate: Some(source_rate),
-            shedder,
-            ..
-        } = self.state
-        else {
-            return Ok(());
-        };
-        let (keys, source, now) = (&self.shared.keys, request.source(), self.link.now);
-        let kind = (self.link.emergency, request.is_in_dialog());
-        let admitted = shedder.turn == Turn::Due
-            || source_rate.admit(keys.key((source, kind)), 1, now)
-                // These need no registration, so a handset could send each from another port.
-                && (kind != (true, false)
-                    || source_rate.admit(keys.key(host_of(source.ip)), PORTS_OF_A_HOST, now));
-        admitted.then_some(()).ok_or(Reason::SourceRate)
     }
 }

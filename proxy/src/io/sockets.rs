@@ -14,6 +14,9 @@ use crate::flow::{ListenerId, Transport};
 /// Asked for each direction of a UDP socket. It holds some 3,500 INVITEs.
 const DATAGRAM_BUFFER: usize = 4 << 20;
 
+/// With CAP_NET_ADMIN, the emergency lane holds the first burst of several flooding sources.
+const EMERGENCY_BUFFER: i32 = 32 << 20;
+
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
 
@@ -81,6 +84,15 @@ pub(crate) fn listen(
         }
     }
     if listener.transport == Transport::Udp {
+        for socket in &sockets[..workers] {
+            // It keeps the usual size otherwise.
+            let _ = set_integer(
+                socket,
+                libc::SOL_SOCKET,
+                libc::SO_RCVBUFFORCE,
+                EMERGENCY_BUFFER,
+            );
+        }
         // The kernel reports twice what it granted.
         let granted = sockets[0].recv_buffer_size()? / 2;
         if granted < DATAGRAM_BUFFER {
@@ -173,7 +185,7 @@ fn open(local: SocketAddr, transport: Transport) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn set_integer(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {
+pub(super) fn set_integer(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {
     // SAFETY: an integer holds no pointer.
     unsafe { set_option(socket, level, name, &value) }
 }

@@ -7,7 +7,7 @@ mod source_rate;
 pub(crate) use pressure::Class;
 pub use pressure::{Backlog, Gauge, Pressure};
 pub(crate) use shedder::{Outcome, Shedder, Turn};
-pub(crate) use source_rate::{PORTS_OF_A_HOST, SourceRate};
+pub(crate) use source_rate::{Allowance, PORTS_OF_A_HOST, SourceRate};
 
 /// The entries that are kept for emergencies in even the smallest table.
 const LEAST_SHARE: usize = 64;
@@ -37,6 +37,17 @@ impl Memory {
         let used = self.normal.min(limit) + self.emergency;
         used < ceiling(limit, LEAST_SHARE * EMERGENCY_REQUEST_BYTES, emergency)
     }
+
+    /// As [`is_scarce`].
+    pub(crate) fn is_scarce(self, limit: usize) -> bool {
+        let ceiling = ceiling(limit, LEAST_SHARE * EMERGENCY_REQUEST_BYTES, true);
+        self.normal.min(limit) + self.emergency >= limit.midpoint(ceiling)
+    }
+}
+
+/// Whether a table that holds `used` of `limit` has given out half of its share for emergencies.
+pub(crate) fn is_scarce(used: usize, limit: usize) -> bool {
+    used >= limit.midpoint(ceiling(limit, LEAST_SHARE, true))
 }
 
 /// Whether a table that holds `used` of `limit` takes one more. Emergencies may go beyond the

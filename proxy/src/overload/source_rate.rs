@@ -15,6 +15,16 @@ const BURST: Duration = Duration::from_secs(1);
 /// It is more than one for the sake of handsets behind a NAT.
 pub(crate) const PORTS_OF_A_HOST: u32 = 8;
 
+const RATION: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Hash)]
+pub(crate) enum Allowance {
+    Port,
+    Host,
+    /// What a host gets while the tables' share for emergencies is running out.
+    Ration,
+}
+
 pub(crate) struct SourceRate {
     interval: Duration,
     buckets: Box<[Bucket]>,
@@ -39,9 +49,13 @@ impl SourceRate {
         }
     }
 
-    /// Counts one request, unless it is one too many for `shares` times the rate. No source is ever
-    /// charged for another's.
-    pub(crate) fn admit(&mut self, source: Key, shares: u32, now: Time) -> bool {
+    /// Counts one request, unless it is one too many. No source is ever charged for another's.
+    pub(crate) fn admit(&mut self, source: Key, allowance: Allowance, now: Time) -> bool {
+        let (interval, burst) = match allowance {
+            Allowance::Port => (self.interval, BURST),
+            Allowance::Host => (self.interval / PORTS_OF_A_HOST, BURST),
+            Allowance::Ration => (RATION, RATION * PORTS_OF_A_HOST),
+        };
         let pair = &mut self.buckets[(source.0 as usize % BUCKETS) & !1..][..2];
         let emptier = usize::from(pair[1].empty_at < pair[0].empty_at);
         let own = pair.iter().position(|bucket| bucket.source == source);
@@ -52,9 +66,9 @@ impl SourceRate {
                 empty_at: now,
             };
         }
-        let admitted = bucket.empty_at - now < BURST;
+        let admitted = bucket.empty_at - now < burst;
         if admitted {
-            bucket.empty_at = bucket.empty_at.max(now) + self.interval / shares;
+            bucket.empty_at = bucket.empty_at.max(now) + interval;
         }
         admitted
     }

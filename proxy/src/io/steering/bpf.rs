@@ -25,6 +25,8 @@ pub(super) enum Load {
     AfterX(u32),
     /// The word at this offset in the IP header.
     IpHeader(u32),
+    /// The word at offset X from the start of the IP header.
+    IpHeaderAtX,
     /// The byte this far after offset X in the payload.
     ByteAfterX(u32),
     Value(u32),
@@ -54,16 +56,31 @@ pub(super) enum Test {
     AnyBitOf(u32),
 }
 
+/// A limit on the packets of the source whose key is in scratch memory.
 #[derive(Clone, Copy)]
-enum Step {
+pub(super) struct Rate {
+    pub(super) interval_ns: i32,
+    /// How far ahead of its rate a source may be.
+    pub(super) tolerance_ns: i32,
+}
+
+impl Rate {
+    /// The first word of the key.
+    pub(super) const KEY: u32 = 4;
+    pub(super) const KEY_WORDS: u32 = 3;
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Step {
     Plain(sock_filter),
     Jump(Label),
     JumpIf(Test, Label),
+    JumpIfExceeds(Rate, Label),
 }
 
 #[derive(Default)]
 pub(super) struct Assembler {
-    steps: Vec<Step>,
+    pub(super) steps: Vec<Step>,
     /// The step that each label stands before.
     labels: Vec<usize>,
 }
@@ -79,12 +96,18 @@ impl Assembler {
         self.labels[label.0] = self.steps.len();
     }
 
+    /// The step that `label` stands before.
+    pub(super) fn place_of(&self, label: Label) -> usize {
+        self.labels[label.0]
+    }
+
     pub(super) fn load(&mut self, load: Load) {
         let (mode, k) = match load {
             Load::Length => (BPF_LEN, 0),
             Load::Payload(offset) => (BPF_ABS, offset),
             Load::AfterX(offset) => (BPF_IND, offset),
             Load::IpHeader(offset) => (BPF_ABS, libc::SKF_NET_OFF.cast_unsigned() + offset),
+            Load::IpHeaderAtX => (BPF_IND, libc::SKF_NET_OFF.cast_unsigned()),
             Load::ByteAfterX(offset) => return self.plain(BPF_LD | BPF_B | BPF_IND, offset),
             Load::Value(value) => (BPF_IMM, value),
             Load::Stored(place) => (BPF_MEM, place),
@@ -126,12 +149,17 @@ impl Assembler {
         self.steps.push(Step::JumpIf(test, to));
     }
 
+    /// For eBPF alone. It spoils A.
+    pub(super) fn jump_if_exceeds(&mut self, rate: Rate, to: Label) {
+        self.steps.push(Step::JumpIfExceeds(rate, to));
+    }
+
     pub(super) fn return_a(&mut self) {
         self.plain(BPF_RET | BPF_A, 0);
     }
 
     /// # Panics
-    /// If a jump goes backward or to a label that was never placed.
+    /// If a jump goes backward or to a label that was never placed, or a step needs eBPF.
     pub(super) fn finish(self) -> Vec<sock_filter> {
         let starts = self.lay_out();
         let mut program = Vec::new();
@@ -144,6 +172,7 @@ impl Assembler {
                     program.push(branch(test, self.distance(&starts, index, to) as u8, 0));
                 }
                 Step::JumpIf(test, to) => program.extend([branch(test, 0, 1), jump(to)]),
+                Step::JumpIfExceeds(..) => unreachable!("classic BPF has no maps"),
             }
         }
         program

@@ -4,14 +4,16 @@
 //! load comes after a test of the length.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::Reach;
-use super::bpf::{Assembler, Label, Load, Operation, Test, word};
+use super::Dialect;
+use super::bpf::{Assembler, Label, Load, Operation, Rate, Test, word};
 use crate::config::{Config, Listener};
 use crate::flow::{EMERGENCY_MARK, Side};
 use crate::io::Lane;
+use crate::overload::PORTS_OF_A_HOST;
 
 /// How many bytes are searched, at most, for our mark, for `sos` in a REGISTER, and for
 /// `Priority: psap-callback`.
@@ -29,8 +31,17 @@ const NUMBER_MULTIPLIER: u32 = 31;
 /// Sets the case bit of four letters.
 const LOWER: u32 = 0x2020_2020;
 
+/// A handset sends INVITE, ACK and BYE in a call, and perhaps PRACK and UPDATE.
+const DATAGRAMS_PER_REQUEST: u32 = 5;
+
+/// What a source may send at once: this many datagrams, or this long at its full rate. That is as
+/// many as the requests that the protocol core admits at once.
+const BURST_DATAGRAMS: u32 = 32;
+const BURST: Duration = Duration::from_millis(1_000 / DATAGRAMS_PER_REQUEST as u64);
+
 /// Leaves the [`Lane`] in A.
-pub(super) fn find(asm: &mut Assembler, config: &Config, listener: &Listener, reach: Reach) {
+pub(super) fn find(asm: &mut Assembler, config: &Config, listener: &Listener, dialect: Dialect) {
+    let reach = dialect.reach();
     let [emergency, in_progress, new, by_method, done] = [(); 5].map(|()| asm.label());
     for network in config.emergency_sources(listener.side) {
         if network.addr().is_ipv4() == listener.address.is_ipv4() {
@@ -71,16 +82,56 @@ pub(super) fn find(asm: &mut Assembler, config: &Config, listener: &Listener, re
     for method in [b"ACK ", b"BYE ", b"PRAC", b"UPDA", b"INFO", b"NOTI"] {
         asm.jump_if(Test::Equal(word(method)), in_progress);
     }
+    asm.jump(new);
     for (label, lane) in [
-        (new, Lane::New),
-        (in_progress, Lane::InProgress),
         (emergency, Lane::Emergency),
+        (in_progress, Lane::InProgress),
+        (new, Lane::New),
     ] {
         asm.place(label);
+        if let (Lane::Emergency, Dialect::Extended, Side::Access, Some(rate)) =
+            (lane, dialect, listener.side, config.limits.source_rate)
+        {
+            jump_if_flooding(asm, listener.address.is_ipv4(), rate, new);
+        }
         asm.load(Load::Value(lane as u32));
         asm.jump(done);
     }
     asm.place(done);
+}
+
+/// Goes to `flooding` for what a port, or all ports of a host, send beyond `source_rate` requests a
+/// second. That is not dropped, but takes no room from other callers.
+fn jump_if_flooding(asm: &mut Assembler, ipv4: bool, source_rate: u32, flooding: Label) {
+    const ANY_PORT: u32 = 1 << 16;
+    let rate = |shares: u32| {
+        let interval = Duration::from_secs(1) / source_rate / (DATAGRAMS_PER_REQUEST * shares);
+        let nanos = |duration: Duration| duration.as_nanos().try_into().unwrap_or(i32::MAX);
+        Rate {
+            interval_ns: nanos(interval),
+            tolerance_ns: nanos(BURST.max(interval * BURST_DATAGRAMS * shares)),
+        }
+    };
+    for (place, offset) in (Rate::KEY..).zip(if ipv4 { [12, 12] } else { [8, 12] }) {
+        asm.load(Load::IpHeader(offset));
+        asm.store(place);
+    }
+    if ipv4 {
+        // The header's length is in words, in the second nibble.
+        asm.load(Load::IpHeader(0));
+        asm.apply(Operation::ShiftRight, 22);
+        asm.apply(Operation::And, 0x3C);
+        asm.copy_a_to_x();
+    } else {
+        asm.set_x(40);
+    }
+    asm.load(Load::IpHeaderAtX);
+    asm.apply(Operation::ShiftRight, 16);
+    asm.store(Rate::KEY + 2);
+    asm.jump_if_exceeds(rate(1), flooding);
+    asm.load(Load::Value(ANY_PORT));
+    asm.store(Rate::KEY + 2);
+    asm.jump_if_exceeds(rate(PORTS_OF_A_HOST), flooding);
 }
 
 fn jump_if_from(asm: &mut Assembler, network: IpNet, to: Label) {

@@ -4,24 +4,25 @@
 //! core decides what is an emergency, and hands over whatever lands at the wrong worker.
 
 mod bpf;
+mod ebpf;
 mod lane;
 mod owner;
 #[cfg(test)]
 mod tests;
 
 use std::io;
+use std::os::fd::AsRawFd;
 
-use libc::sock_filter;
 use socket2::Socket;
 
 use self::bpf::{Assembler, Load, Operation};
-use super::sockets::{ListenerSocket, set_option};
+use super::sockets::{ListenerSocket, set_integer, set_option};
 use crate::config::{Config, Listener};
 use crate::flow::{Side, Transport};
 
 /// The part of each search's full reach that a program covers, in sixteenths.
 ///
-/// A program has at most 4,096 instructions and must, once translated, fit in
+/// A classic program has at most 4,096 instructions and must, once translated, fit in
 /// `net.core.optmem_max`, which was 20 KiB before Linux 6.9.
 #[derive(Clone, Copy)]
 struct Reach(u32);
@@ -34,13 +35,47 @@ impl Reach {
     }
 }
 
+/// The instruction set of a program.
+#[derive(Clone, Copy)]
+enum Dialect {
+    Extended,
+    Classic(Reach),
+}
+
+impl Dialect {
+    fn reach(self) -> Reach {
+        match self {
+            Self::Extended => Reach::FULL,
+            Self::Classic(reach) => reach,
+        }
+    }
+}
+
 /// Steers traffic among the sockets that `listen` opened, and logs what is lost.
 pub(crate) fn steer(config: &Config, listener: &Listener, group: &[ListenerSocket]) {
-    let address = listener.address;
-    match attach_best(config, listener, group) {
+    // Of TCP only the SYN is visible, and a core connection carries every worker's messages.
+    if group.len() == 1 || (listener.side, listener.transport) == (Side::Core, Transport::Tcp) {
+        return;
+    }
+    let (address, socket) = (listener.address, &group[0].socket);
+    if listener.transport == Transport::Udp {
+        match attach(socket, config, listener, Dialect::Extended) {
+            Ok(()) => return,
+            Err(error) if listener.side == Side::Access => {
+                tracing::warn!(
+                    "{address} is steered by classic BPF, since eBPF is refused: {error}. It has its emergency lane, \
+                     but a handset that floods the lane is limited only once its datagrams are read; \
+                     CAP_BPF lets the kernel do that"
+                );
+            }
+            Err(_) => {}
+        }
+    }
+    match attach_classic(socket, config, listener) {
         Ok(Reach(sixteenths)) if sixteenths < Reach::FULL.0 => tracing::warn!(
             "the steering program of {address} searches only {sixteenths}/16 as far into a message as it could, \
-             so some emergency messages may wait among the others; set net.core.optmem_max to 131072 or more"
+             so some emergency messages may wait among the others; set net.core.optmem_max to 131072 or more, \
+             or grant CAP_BPF"
         ),
         Ok(_) => {}
         Err(error) => tracing::warn!(
@@ -49,18 +84,11 @@ pub(crate) fn steer(config: &Config, listener: &Listener, group: &[ListenerSocke
     }
 }
 
-fn attach_best(
-    config: &Config,
-    listener: &Listener,
-    group: &[ListenerSocket],
-) -> io::Result<Reach> {
-    // Of TCP only the SYN is visible, and a core connection carries every worker's messages.
-    if group.len() == 1 || (listener.side, listener.transport) == (Side::Core, Transport::Tcp) {
-        return Ok(Reach::FULL);
-    }
+/// Attaches the longest program that the kernel takes.
+fn attach_classic(socket: &Socket, config: &Config, listener: &Listener) -> io::Result<Reach> {
     let mut reach = Reach::FULL;
     loop {
-        match attach(&group[0].socket, &program(config, listener, reach)) {
+        match attach(socket, config, listener, Dialect::Classic(reach)) {
             Err(_) if reach.0 > 0 => reach.0 -= 1,
             attached => return attached.map(|()| reach),
         }
@@ -68,12 +96,12 @@ fn attach_best(
 }
 
 /// Computes `lane * workers + worker`.
-fn program(config: &Config, listener: &Listener, reach: Reach) -> Vec<sock_filter> {
+fn program(config: &Config, listener: &Listener, dialect: Dialect) -> Assembler {
     const FIRST_OF_LANE: u32 = 0;
     let (workers, ipv4) = (config.node.workers as u32, listener.address.is_ipv4());
     let mut asm = Assembler::default();
     match listener.transport {
-        Transport::Udp => lane::find(&mut asm, config, listener, reach),
+        Transport::Udp => lane::find(&mut asm, config, listener, dialect),
         Transport::Tcp => asm.load(Load::Value(0)),
     }
     if workers > 1 {
@@ -81,7 +109,7 @@ fn program(config: &Config, listener: &Listener, reach: Reach) -> Vec<sock_filte
         asm.store(FIRST_OF_LANE);
         match listener.side {
             Side::Access => owner::hash_source(&mut asm, ipv4),
-            Side::Core => owner::hash_in_content(&mut asm, ipv4, reach),
+            Side::Core => owner::hash_in_content(&mut asm, ipv4, dialect.reach()),
         }
         asm.apply(Operation::Remainder, workers);
         asm.copy_a_to_x();
@@ -89,10 +117,21 @@ fn program(config: &Config, listener: &Listener, reach: Reach) -> Vec<sock_filte
         asm.apply_x(Operation::Add);
     }
     asm.return_a();
-    asm.finish()
+    asm
 }
 
-fn attach(socket: &Socket, program: &[sock_filter]) -> io::Result<()> {
+fn attach(
+    socket: &Socket,
+    config: &Config,
+    listener: &Listener,
+    dialect: Dialect,
+) -> io::Result<()> {
+    let program = program(config, listener, dialect);
+    if let Dialect::Extended = dialect {
+        let (option, loaded) = (libc::SO_ATTACH_REUSEPORT_EBPF, ebpf::load(&program)?);
+        return set_integer(socket, libc::SOL_SOCKET, option, loaded.as_raw_fd());
+    }
+    let program = program.finish();
     let program = libc::sock_fprog {
         len: program.len().try_into().map_err(io::Error::other)?,
         filter: program.as_ptr().cast_mut(),

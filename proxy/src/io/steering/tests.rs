@@ -1,6 +1,6 @@
 //! The programs, run by the real kernel.
 
-use std::io::Read;
+use std::io::{Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
@@ -54,10 +54,9 @@ fn message(start: &str, offset: usize, prefix: &[u8], hash: &str) -> Vec<u8> {
     bytes
 }
 
-#[test]
-fn handsets_reach_their_owner() {
+fn handsets_reach_their_owner(dialect: Dialect) {
     for transport in [Transport::Udp, Transport::Tcp] {
-        let (listener, group) = steered(Side::Access, transport, LOOPBACK);
+        let (listener, group) = steered(dialect, 10_000_000, Side::Access, transport, LOOPBACK);
         for host in 1..=40 {
             let source = SocketAddr::from(([127, 81, host / 3, host], 0));
             let _connection = match transport {
@@ -79,16 +78,18 @@ fn handsets_reach_their_owner() {
     }
 }
 
-#[test]
-fn ipv6_handsets_reach_the_owner_of_their_prefix() {
-    let (listener, group) = steered(Side::Access, Transport::Udp, Ipv6Addr::LOCALHOST.into());
+fn ipv6_handsets_reach_the_owner_of_their_prefix(dialect: Dialect) {
+    let (listener, group) = steered(
+        dialect,
+        10_000_000,
+        Side::Access,
+        Transport::Udp,
+        Ipv6Addr::LOCALHOST.into(),
+    );
     for network in 1..=40 {
-        // Loopback has one IPv6 address, but a socket may send from any without owning it.
         let source =
             SocketAddr::from(([0x2001, 0xdb8, network * 77, network, 1, 2, 3, network], 0));
-        let socket = Socket::new(socket2::Domain::IPV6, socket2::Type::DGRAM, None).unwrap();
-        socket.set_freebind_v6(true).unwrap();
-        socket.bind(&source.into()).unwrap();
+        let socket = socket_at(source);
         socket.send_to(b"\n", &listener.address.into()).unwrap();
         assert_eq!(
             recipient(&group) % WORKERS,
@@ -99,7 +100,13 @@ fn ipv6_handsets_reach_the_owner_of_their_prefix() {
 }
 
 /// Hundreds of numbers, as an operator with many partners has.
-fn steered(side: Side, transport: Transport, ip: IpAddr) -> (Listener, Vec<ListenerSocket>) {
+fn steered(
+    dialect: Dialect,
+    source_rate: u32,
+    side: Side,
+    transport: Transport,
+    ip: IpAddr,
+) -> (Listener, Vec<ListenerSocket>) {
     let numbers: String = (7000..7400)
         .map(|number| format!("{number} = 'sos', "))
         .collect();
@@ -108,19 +115,26 @@ fn steered(side: Side, transport: Transport, ip: IpAddr) -> (Listener, Vec<Liste
             access = {{ listen = ['udp:127.0.0.1:5060'] }}
             core = {{ listen = ['udp:127.0.0.1:5062'], registrars = ['sip:127.0.0.1:5080'] }}
             roaming = [{{ domains = ['far.example'], numbers = {{ {numbers} 000 = 'sos' }} }}]
+            limits = {{ source_rate = {source_rate} }}
             [emergency]
             ecscf = [{{ uri = 'sip:127.81.9.31' }}, {{ uri = 'sip:127.0.0.1:5082' }}]
             address_pools = ['127.81.10.0/24', '2001:db8:5::/48']"
     );
     let (listener, group) = listen_anywhere(side, transport, ip, WORKERS);
-    let reach = attach_best(&Config::parse(&text, "test").unwrap(), &listener, &group).unwrap();
-    assert_eq!(reach.0, Reach::FULL.0, "net.core.optmem_max is too small");
+    let config = Config::parse(&text, "test").unwrap();
+    attach(&group[0].socket, &config, &listener, dialect)
+        .expect("too small a net.core.optmem_max?");
     (listener, group)
 }
 
 /// Sends each message from `source`, and checks the lane that it arrives in.
-fn assert_lanes(side: Side, source: [u8; 4], messages: impl IntoIterator<Item = (String, Lane)>) {
-    let (listener, group) = steered(side, Transport::Udp, LOOPBACK);
+fn assert_lanes(
+    dialect: Dialect,
+    side: Side,
+    source: [u8; 4],
+    messages: impl IntoIterator<Item = (String, Lane)>,
+) {
+    let (listener, group) = steered(dialect, 10_000_000, side, Transport::Udp, LOOPBACK);
     let socket = UdpSocket::bind(SocketAddr::from((source, 0))).unwrap();
     for (message, lane) in messages {
         socket
@@ -134,9 +148,8 @@ fn starting(line: &str) -> String {
     format!("{line} SIP/2.0\r\n{}", "Subject: filler\r\n".repeat(8))
 }
 
-#[test]
-fn core_messages_reach_the_owner_named_anywhere_within_reach() {
-    let (listener, group) = steered(Side::Core, Transport::Udp, LOOPBACK);
+fn core_messages_reach_the_owner_named_anywhere_within_reach(dialect: Dialect) {
+    let (listener, group) = steered(dialect, 10_000_000, Side::Core, Transport::Udp, LOOPBACK);
     let core = UdpSocket::bind((LOOPBACK, 0)).unwrap();
     let token = [b"sip:", TOKEN_PREFIX].concat();
     for (start, prefix, reach) in [
@@ -159,9 +172,8 @@ fn core_messages_reach_the_owner_named_anywhere_within_reach() {
     }
 }
 
-#[test]
-fn other_core_messages_follow_their_source() {
-    let (listener, group) = steered(Side::Core, Transport::Udp, LOOPBACK);
+fn other_core_messages_follow_their_source(dialect: Dialect) {
+    let (listener, group) = steered(dialect, 10_000_000, Side::Core, Transport::Udp, LOOPBACK);
     let response = "SIP/2.0 200 OK\r\n";
     let mut messages = vec![
         message(response, 50, b"z9hG4bKxx", "aaab"),
@@ -190,8 +202,7 @@ fn other_core_messages_follow_their_source() {
     }
 }
 
-#[test]
-fn a_request_line_decides_the_lane() {
+fn a_request_line_decides_the_lane(dialect: Dialect) {
     let emergency = [
         "INVITE urn:service:sos",
         "MESSAGE URN:Service:SOS.police",
@@ -225,11 +236,10 @@ fn a_request_line_decides_the_lane() {
     let messages = cases
         .into_iter()
         .flat_map(|(lines, lane)| lines.iter().map(move |line| (starting(line), lane)));
-    assert_lanes(Side::Access, [127, 81, 9, 1], messages);
+    assert_lanes(dialect, Side::Access, [127, 81, 9, 1], messages);
 }
 
-#[test]
-fn marks_are_found_anywhere_within_reach() {
+fn marks_are_found_anywhere_within_reach(dialect: Dialect) {
     let mark = str::from_utf8(EMERGENCY_MARK).unwrap();
     for (side, line, text, reach) in [
         (Side::Access, "BYE sip:h", mark, lane::MARK_REACH),
@@ -249,6 +259,7 @@ fn marks_are_found_anywhere_within_reach() {
         let messages = places
             .map(|(at, after)| format!("{start}{}{text}{}", "x".repeat(at), "x".repeat(after)));
         assert_lanes(
+            dialect,
             side,
             [127, 81, 9, 2],
             messages.map(|message| (message, Lane::Emergency)),
@@ -256,8 +267,7 @@ fn marks_are_found_anywhere_within_reach() {
     }
 }
 
-#[test]
-fn nothing_else_strays_into_the_emergency_lane_at_any_length() {
+fn nothing_else_strays_into_the_emergency_lane_at_any_length(dialect: Dialect) {
     for start in [
         "INVITE sip:",
         "INVITE sip:%%%",
@@ -266,16 +276,112 @@ fn nothing_else_strays_into_the_emergency_lane_at_any_length() {
     ] {
         let filled = start.to_owned() + &"%-".repeat(900);
         let messages = (0..filled.len()).map(|length| (filled[..length].to_owned(), Lane::New));
-        assert_lanes(Side::Access, [127, 81, 9, 3], messages);
+        assert_lanes(dialect, Side::Access, [127, 81, 9, 3], messages);
     }
 }
 
-#[test]
-fn some_sources_always_get_the_emergency_lane() {
+fn some_sources_always_get_the_emergency_lane(dialect: Dialect) {
     let invite = |lane| [(starting("INVITE sip:h"), lane)];
-    assert_lanes(Side::Access, [127, 81, 10, 200], invite(Lane::Emergency));
-    assert_lanes(Side::Access, [127, 81, 11, 200], invite(Lane::New));
-    assert_lanes(Side::Core, [127, 81, 9, 31], invite(Lane::Emergency));
+    assert_lanes(
+        dialect,
+        Side::Access,
+        [127, 81, 10, 200],
+        invite(Lane::Emergency),
+    );
+    assert_lanes(dialect, Side::Access, [127, 81, 11, 200], invite(Lane::New));
+    assert_lanes(
+        dialect,
+        Side::Core,
+        [127, 81, 9, 31],
+        invite(Lane::Emergency),
+    );
     // That E-CSCF shares its address with the registrar.
-    assert_lanes(Side::Core, [127, 0, 0, 1], invite(Lane::New));
+    assert_lanes(dialect, Side::Core, [127, 0, 0, 1], invite(Lane::New));
+}
+
+#[test]
+fn a_flooding_source_leaves_the_emergency_lane_to_others() {
+    if !may_load_ebpf() {
+        return;
+    }
+    let sources: [(IpAddr, IpAddr); 2] = [
+        ([127, 81, 12, 1].into(), [127, 81, 12, 2].into()),
+        (
+            [0x2001, 0xdb8, 1, 1, 0, 0, 0, 1].into(),
+            [0x2001, 0xdb8, 1, 2, 0, 0, 0, 1].into(),
+        ),
+    ];
+    for ((flooder, other), ours) in sources
+        .into_iter()
+        .zip([LOOPBACK, Ipv6Addr::LOCALHOST.into()])
+    {
+        let (listener, group) = steered(Dialect::Extended, 1, Side::Access, Transport::Udp, ours);
+        // How many of `count` from a new port reach the emergency lane.
+        let passed = |ip, count| {
+            let socket = socket_at(SocketAddr::new(ip, 0));
+            let lanes = (0..count).map(|_| {
+                let invite = starting("INVITE tel:112");
+                socket
+                    .send_to(invite.as_bytes(), &listener.address.into())
+                    .unwrap();
+                group[recipient(&group)].lane
+            });
+            lanes.filter(|&lane| lane == Lane::Emergency).count()
+        };
+        assert!((10..500).contains(&passed(flooder, 1_000)));
+        assert_eq!(passed(flooder, 5), 5);
+        assert!((0..2_000).map(|_| passed(flooder, 1)).sum::<usize>() < 1_000);
+        assert_eq!(passed(other, 5), 5);
+    }
+}
+
+/// Loopback has one IPv6 address, but a socket may send from any without owning it.
+fn socket_at(source: SocketAddr) -> Socket {
+    let domain = socket2::Domain::for_address(source);
+    let socket = Socket::new(domain, socket2::Type::DGRAM, None).unwrap();
+    if source.is_ipv6() {
+        socket.set_freebind_v6(true).unwrap();
+    }
+    socket.bind(&source.into()).unwrap();
+    socket
+}
+
+/// Without the privilege the proxy uses classic BPF alone, and so do these tests.
+fn may_load_ebpf() -> bool {
+    let mut asm = Assembler::default();
+    asm.load(Load::Value(0));
+    asm.return_a();
+    match ebpf::load(&asm) {
+        Err(error) if error.raw_os_error() == Some(libc::EPERM) => {
+            writeln!(io::stderr(), "eBPF is not tested: that takes CAP_BPF").unwrap();
+            false
+        }
+        loaded => loaded.map(|_| true).unwrap(),
+    }
+}
+
+macro_rules! in_both_dialects {
+    ($($test:ident,)*) => {
+        mod both {
+            use super::*;
+            $(#[test]
+            fn $test() {
+                super::$test(Dialect::Classic(Reach::FULL));
+                if may_load_ebpf() {
+                    super::$test(Dialect::Extended);
+                }
+            })*
+        }
+    };
+}
+
+in_both_dialects! {
+    handsets_reach_their_owner,
+    ipv6_handsets_reach_the_owner_of_their_prefix,
+    core_messages_reach_the_owner_named_anywhere_within_reach,
+    other_core_messages_follow_their_source,
+    a_request_line_decides_the_lane,
+    marks_are_found_anywhere_within_reach,
+    nothing_else_strays_into_the_emergency_lane_at_any_length,
+    some_sources_always_get_the_emergency_lane,
 }

@@ -1,0 +1,203 @@
+//! The same programs as eBPF, which takes `CAP_BPF` to load. That has maps, so it can limit each
+//! source, and `net.core.optmem_max` does not bound its size.
+//!
+//! The instruction set is that of RFC 9669. A is r0, X is r7, and scratch memory is on the stack.
+
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+
+use libc::{
+    BPF_ABS, BPF_ADD, BPF_ALU, BPF_IMM, BPF_IND, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP,
+    BPF_JSET, BPF_K, BPF_LD, BPF_LDX, BPF_LEN, BPF_MEM, BPF_MISC, BPF_RET, BPF_ST, BPF_STX,
+    BPF_SUB, BPF_TAX, BPF_W, BPF_X, sock_filter,
+};
+
+use super::bpf::{Assembler, Label, Rate, Step, Test};
+use crate::io::check;
+
+const JMP32: u32 = 0x06;
+const ALU64: u32 = 0x07;
+const DW: u32 = 0x18;
+const MOV: u32 = 0xb0;
+const JNE: u32 = 0x50;
+const JLT: u32 = 0xa0;
+const CALL: u32 = 0x80;
+const EXIT: u32 = 0x90;
+
+const A: u8 = 0;
+/// Packet loads expect the packet here.
+const PACKET: u8 = 6;
+const X: u8 = 7;
+const NOW: u8 = 8;
+const FRAME: u8 = 10;
+
+/// Where the 16 words of scratch memory start, below the frame pointer. A bucket's value follows.
+const SCRATCH: i16 = -72;
+const VALUE: i16 = -8;
+
+const MAP_LOOKUP_ELEM: i32 = 1;
+const MAP_UPDATE_ELEM: i32 = 2;
+const KTIME_GET_NS: i32 = 5;
+
+/// Sources whose buckets are remembered. Those that send most are forgotten last.
+const BUCKETS: u32 = 16_384;
+
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct Instruction {
+    code: u8,
+    registers: u8,
+    offset: i16,
+    immediate: i32,
+}
+
+fn instruction(code: u32, to: u8, from: u8, offset: i16, immediate: i32) -> Instruction {
+    let (low, high) = if cfg!(target_endian = "little") {
+        (to, from)
+    } else {
+        (from, to)
+    };
+    Instruction {
+        code: code as u8,
+        registers: high << 4 | low,
+        offset,
+        immediate,
+    }
+}
+
+/// Loads a program, with a map of its own.
+pub(super) fn load(asm: &Assembler) -> io::Result<OwnedFd> {
+    const MAP_CREATE: i32 = 0;
+    const PROG_LOAD: i32 = 5;
+    const LRU_HASH: u32 = 9;
+    const SOCKET_FILTER: u32 = 1;
+    #[repr(C)]
+    struct Program(u32, u32, u64, u64);
+
+    let key_size = 4 * Rate::KEY_WORDS;
+    // SAFETY: these are the leading fields of the command's attributes, and none is a pointer.
+    let map = unsafe { bpf(MAP_CREATE, &[LRU_HASH, key_size, 8, BUCKETS]) }?;
+    let code = translate(asm, map.as_raw_fd())?;
+    let licence = c"MIT OR Apache-2.0";
+    let program = Program(
+        SOCKET_FILTER,
+        code.len() as u32,
+        code.as_ptr() as u64,
+        licence.as_ptr() as u64,
+    );
+    // SAFETY: these are the leading fields of the command's attributes, and both pointers are live.
+    unsafe { bpf(PROG_LOAD, &program) }
+}
+
+/// # Safety
+/// `attributes` must suit `command`, which must return a descriptor.
+unsafe fn bpf<T>(command: i32, attributes: &T) -> io::Result<OwnedFd> {
+    let (pointer, size) = (std::ptr::from_ref(attributes), size_of::<T>());
+    // SAFETY: the pointer and size are those of `attributes`.
+    let made = check(unsafe { libc::syscall(libc::SYS_bpf, command, pointer, size) } as i32)?;
+    // SAFETY: the descriptor is new and has no other owner.
+    Ok(unsafe { OwnedFd::from_raw_fd(made as RawFd) })
+}
+
+fn translate(asm: &Assembler, map: RawFd) -> io::Result<Vec<Instruction>> {
+    let mut code = vec![
+        instruction(ALU64 | MOV | BPF_X, PACKET, 1, 0, 0),
+        instruction(BPF_ALU | MOV | BPF_K, X, 0, 0, 0),
+    ];
+    let (mut starts, mut jumps) = (Vec::new(), Vec::<(usize, Label)>::new());
+    for &step in &asm.steps {
+        starts.push(code.len());
+        let (last, to) = match step {
+            Step::Plain(plain) => (translate_plain(plain), None),
+            Step::Jump(to) => (instruction(BPF_JMP | BPF_JA, 0, 0, 0, 0), Some(to)),
+            Step::JumpIf(test, to) => {
+                let (operation, k) = match test {
+                    Test::Equal(k) => (BPF_JEQ, k),
+                    Test::NotEqual(k) => (JNE, k),
+                    Test::Less(k) => (JLT, k),
+                    Test::AnyBitOf(k) => (BPF_JSET, k),
+                };
+                let jump = instruction(JMP32 | operation, A, 0, 0, k.cast_signed());
+                (jump, Some(to))
+            }
+            Step::JumpIfExceeds(rate, to) => {
+                code.extend(leaky_bucket(rate, map));
+                (instruction(BPF_JMP | JNE, A, 0, 0, 0), Some(to))
+            }
+        };
+        jumps.extend(to.map(|to| (code.len(), to)));
+        code.push(last);
+    }
+    for (at, to) in jumps {
+        let distance = starts[asm.place_of(to)] - at - 1;
+        code[at].offset = distance.try_into().map_err(io::Error::other)?;
+    }
+    Ok(code)
+}
+
+fn translate_plain(sock_filter { code, k, .. }: sock_filter) -> Instruction {
+    let (code, immediate) = (u32::from(code), k.cast_signed());
+    let stored = || SCRATCH + 4 * k as i16;
+    let (class, mode) = (code & 0x07, code & 0xe0);
+    match (class, mode) {
+        (BPF_LD, BPF_ABS) => instruction(code, 0, 0, 0, immediate),
+        (BPF_LD, BPF_IND) => instruction(code, 0, X, 0, immediate),
+        // The length is the first field of the context.
+        (BPF_LD, BPF_LEN) => instruction(BPF_LDX | BPF_MEM | BPF_W, A, PACKET, 0, 0),
+        (BPF_LD, BPF_MEM) => instruction(BPF_LDX | BPF_MEM | BPF_W, A, FRAME, stored(), 0),
+        (BPF_LD, BPF_IMM) => instruction(BPF_ALU | MOV, A, 0, 0, immediate),
+        (BPF_LDX, _) => instruction(BPF_ALU | MOV, X, 0, 0, immediate),
+        (BPF_ST, _) => instruction(BPF_STX | BPF_MEM | BPF_W, FRAME, A, stored(), 0),
+        (BPF_ALU, _) if code & BPF_X != 0 => instruction(code, A, X, 0, 0),
+        (BPF_ALU, _) => instruction(code, A, 0, 0, immediate),
+        (BPF_RET, _) => instruction(BPF_JMP | EXIT, 0, 0, 0, 0),
+        _ if code == BPF_MISC | BPF_TAX => instruction(BPF_ALU | MOV | BPF_X, X, A, 0, 0),
+        _ => instruction(BPF_ALU | MOV | BPF_X, A, X, 0, 0),
+    }
+}
+
+/// Leaves 1 in A if the source exceeds `rate`, and else counts the packet and leaves 0. A bucket is
+/// the moment at which it is empty (RFC 7415 3.5.1). CPUs that race for one only blur the count.
+fn leaky_bucket(rate: Rate, map: RawFd) -> Vec<Instruction> {
+    const MAP_DESCRIPTOR: u8 = 1;
+    let copy = |to, from| instruction(ALU64 | MOV | BPF_X, to, from, 0, 0);
+    let set = |to, value| instruction(ALU64 | MOV, to, 0, 0, value);
+    let add = |to, value| instruction(ALU64 | BPF_ADD, to, 0, 0, value);
+    let call = |helper| instruction(BPF_JMP | CALL, 0, 0, 0, helper);
+    let skip = |count: usize| instruction(BPF_JMP | BPF_JA, 0, 0, count as i16, 0);
+    let map_and_key = [
+        instruction(BPF_LD | BPF_IMM | DW, 1, MAP_DESCRIPTOR, 0, map),
+        instruction(0, 0, 0, 0, 0),
+        copy(2, FRAME),
+        add(2, i32::from(SCRATCH) + 4 * Rate::KEY as i32),
+    ];
+    let known = [
+        instruction(BPF_LDX | BPF_MEM | DW, 1, A, 0, 0),
+        instruction(BPF_JMP | BPF_JGE | BPF_X, 1, NOW, 1, 0),
+        copy(1, NOW),
+        copy(2, 1),
+        instruction(ALU64 | BPF_SUB | BPF_X, 2, NOW, 0, 0),
+        instruction(BPF_JMP | BPF_JGT, 2, 0, 4, rate.tolerance_ns),
+        add(1, rate.interval_ns),
+        instruction(BPF_STX | BPF_MEM | DW, A, 1, 0, 0),
+        set(A, 0),
+        skip(1),
+        set(A, 1),
+    ];
+    let unknown = [
+        &[instruction(BPF_STX | BPF_MEM | DW, FRAME, NOW, VALUE, 0)][..],
+        &map_and_key,
+        &[copy(3, FRAME), add(3, VALUE.into()), set(4, 0)],
+        &[call(MAP_UPDATE_ELEM), set(A, 0), skip(known.len())],
+    ]
+    .concat();
+    let if_known = instruction(BPF_JMP | JNE, A, 0, unknown.len() as i16, 0);
+    [
+        &[call(KTIME_GET_NS), copy(NOW, A)][..],
+        &map_and_key,
+        &[call(MAP_LOOKUP_ELEM), if_known],
+        &unknown,
+        &known,
+    ]
+    .concat()
+}
