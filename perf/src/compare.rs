@@ -7,10 +7,10 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 
 use crate::block::Block;
-use crate::cpu;
 use crate::load::{Generator, Kind, Size};
 use crate::proxies::{Programs, Proxy, Server};
 use crate::summary::{self, Round};
+use crate::{cpu, seconds};
 
 /// How much longer than a proxy's state lingers it is warmed up by default.
 const SETTLING: Duration = Duration::from_secs(5);
@@ -70,10 +70,6 @@ impl Calls {
             Self::Emergency => Kind::EmergencyCall,
         }
     }
-}
-
-fn seconds(text: &str) -> Result<Duration> {
-    Ok(Duration::try_from_secs_f64(text.parse()?)?)
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {

@@ -1,4 +1,5 @@
 //! Which CPU a process runs on, and how much of it the process has used.
+#![allow(unsafe_code)]
 
 use std::time::Duration;
 
@@ -23,6 +24,21 @@ pub(crate) fn pin(cpu: usize) -> Result<()> {
     set.set(cpu)
         .and_then(|()| sched_setaffinity(THIS_THREAD, &set))
         .with_context(|| format!("CPU {cpu} cannot be used"))
+}
+
+/// Lets this thread run ahead of all ordinary ones. False without the privilege.
+pub(crate) fn run_first() -> bool {
+    set_policy(libc::SCHED_FIFO, 1)
+}
+
+/// Lets every ordinary thread run ahead of this one, which takes no privilege.
+pub(crate) fn run_last() {
+    set_policy(libc::SCHED_IDLE, 0);
+}
+
+fn set_policy(policy: libc::c_int, sched_priority: libc::c_int) -> bool {
+    // SAFETY: the call only reads the parameter, which outlives it.
+    unsafe { libc::sched_setscheduler(0, policy, &libc::sched_param { sched_priority }) == 0 }
 }
 
 /// The scheduler's count of user and kernel time, over all threads that the process ever had.

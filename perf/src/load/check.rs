@@ -240,7 +240,7 @@ fn sole<T>(mut values: impl Iterator<Item = T>) -> Option<T> {
     values.next().filter(|_| values.next().is_none())
 }
 
-fn uri_of(value: &[u8]) -> Option<&[u8]> {
+pub(super) fn uri_of(value: &[u8]) -> Option<&[u8]> {
     Some(NameAddr::parse(value).ok()?.uri)
 }
 

@@ -13,12 +13,9 @@ use crate::socket::{Datagram, Outbox};
 /// Sends the first request of a new attempt.
 pub(super) fn start(lab: &mut Lab, kind: Kind, handset: u32, now: Instant, outbox: &mut Outbox) {
     let address = lab.handset(handset);
-    let requests = Requests {
-        attempt: lab.ledger.open(kind, handset, now),
-        address,
-    };
+    let requests = Requests::new(lab.ledger.open(kind, handset, now), address);
     outbox.push_from(*address.ip(), lab.target.access, |out| match kind {
-        Kind::Registration => requests.register(out),
+        Kind::Registration => requests.register(out, false),
         _ => requests.invite(out, lab.target.access, lab.block.scscf()),
     });
 }
@@ -45,10 +42,7 @@ pub(super) fn handle(
         StartLine::Request { .. } => return Err(Fault::Unexpected),
     };
     let attempt = attempt_of(message)?;
-    let requests = Requests {
-        attempt,
-        address: lab.handset(attempt.handset),
-    };
+    let requests = Requests::new(attempt, lab.handset(attempt.handset));
     let source = *requests.address.ip();
     require(datagram.destination == source, Fault::Misdelivered)?;
     let cseq = message

@@ -5,6 +5,7 @@ use std::fmt;
 use std::time::{Duration, Instant};
 
 use super::text::{Digits, Put, put};
+use crate::socket::MARK;
 
 /// An attempt that is still incomplete after this long is lost. Nothing is retransmitted.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -13,7 +14,27 @@ const PATIENCE: Duration = Duration::from_secs(5);
 pub(crate) enum Kind {
     Registration,
     NormalCall,
+    /// Dialled as a number.
     EmergencyCall,
+    EmergencyUrnCall,
+    EmergencyRegistration,
+    /// Dialled as a number, by a source that floods.
+    FalseEmergencyCall,
+}
+
+impl Kind {
+    const ALL: [Self; 6] = [
+        Self::Registration,
+        Self::NormalCall,
+        Self::EmergencyCall,
+        Self::EmergencyUrnCall,
+        Self::EmergencyRegistration,
+        Self::FalseEmergencyCall,
+    ];
+
+    pub(super) fn is_registration(self) -> bool {
+        matches!(self, Self::Registration | Self::EmergencyRegistration)
+    }
 }
 
 impl fmt::Display for Kind {
@@ -21,7 +42,9 @@ impl fmt::Display for Kind {
         formatter.pad(match self {
             Self::Registration => "registration",
             Self::NormalCall => "normal call",
-            Self::EmergencyCall => "emergency call",
+            Self::EmergencyCall | Self::EmergencyUrnCall => "emergency call",
+            Self::EmergencyRegistration => "emergency registration",
+            Self::FalseEmergencyCall => "false emergency call",
         })
     }
 }
@@ -37,15 +60,14 @@ pub(super) struct Attempt {
 impl Attempt {
     /// Reads what [`Put`] wrote.
     pub(super) fn parse(call_id: &[u8]) -> Option<Self> {
-        let call_id: &[u8; 26] = call_id.try_into().ok()?;
+        let call_id: &[u8; 26] = call_id.first_chunk()?;
         let hex = |digits: &[u8]| {
             let add =
                 |sum: u64, &digit| Some(sum << 4 | u64::from(char::from(digit).to_digit(16)?));
             digits.iter().try_fold(0, add)
         };
-        let kinds = [Kind::Registration, Kind::NormalCall, Kind::EmergencyCall];
         Some(Self {
-            kind: *kinds.get(hex(&call_id[8..9])? as usize)?,
+            kind: *Kind::ALL.get(hex(&call_id[8..9])? as usize)?,
             handset: hex(&call_id[9..16])? as u32,
             serial: hex(&call_id[16..])?,
         })
@@ -66,6 +88,10 @@ impl Put for Attempt {
     fn put(&self, out: &mut Vec<u8>) {
         put!(out; self.tag(), Digits::<16, 1>(self.kind as u64));
         put!(out; Digits::<16, 7>(self.handset.into()), Digits::<16, 10>(self.serial));
+        // These share an address of the core with traffic that another thread serves.
+        if let Kind::EmergencyRegistration | Kind::FalseEmergencyCall = self.kind {
+            put!(out; MARK);
+        }
     }
 }
 

@@ -1,17 +1,19 @@
 //! The load: handsets on one side of a proxy and the core on the other, all on one thread.
 //!
 //! [`Generator`] owns the sockets and decides when an attempt starts. The modules below it only
-//! turn messages into messages.
+//! turn messages into messages. [`open`] is the open-loop generator, which shares the templates.
 
 mod check;
 mod core;
 mod handsets;
 mod lab;
 mod ledger;
+pub(crate) mod open;
 mod templates;
 mod text;
 
 use std::net::SocketAddrV4;
+use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result, anyhow, bail};
@@ -20,13 +22,14 @@ use mayday_sip::Message;
 use self::check::{Fault, Verdict};
 use self::lab::Lab;
 pub(crate) use self::ledger::{Counts, Kind};
+pub(crate) use self::templates::Names;
 use crate::block::Block;
 use crate::socket::{self, Datagram, Inbox, Outbox, Socket};
 
 /// The generator polls for this long before it sleeps. Waking it would be work for the proxy's
 /// CPU that a proxy on a network does not have.
 const SPIN: Duration = Duration::from_micros(500);
-const SLEEP_MS: u8 = 10;
+const SLEEP: Duration = Duration::from_millis(10);
 
 /// The proxy, as the load sees it.
 #[derive(Clone, Copy)]
@@ -65,7 +68,7 @@ pub(crate) struct Generator {
 
 impl Generator {
     pub(crate) fn new(block: Block, target: Target, size: Size) -> Result<Self> {
-        let handsets = Socket::bind_all_of_loopback().context("binding the handsets' socket")?;
+        let handsets = Socket::bind_all(true).context("binding the handsets' socket")?;
         let core = (std::iter::once(block.scscf()).chain(block.ecscfs()))
             .map(|address| Socket::bind(address).with_context(|| format!("binding {address}")))
             .collect::<Result<_>>()?;
@@ -156,7 +159,8 @@ impl Generator {
         if arrivals > 0 {
             self.last_arrival = now;
         } else if now - self.last_arrival > SPIN {
-            socket::wait(self.core.iter().chain([&self.handsets]), SLEEP_MS)?;
+            let sockets = self.core.iter().chain([&self.handsets]);
+            socket::wait(sockets.map(Socket::as_fd), SLEEP)?;
         }
         Ok(())
     }

@@ -1,24 +1,62 @@
 //! The messages that the handsets and the core send.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
+use std::sync::OnceLock;
 
 use mayday_sip::{HeaderName, HeaderSet, Message, NameAddr};
 
 use super::ledger::{Attempt, Kind};
 use super::text::{Digits, Put, put};
 
-const DOMAIN: &str = "ims.mnc001.mcc001.3gppnetwork.org";
 const ACCESS_NETWORK: &str =
     "P-Access-Network-Info: 3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010100070000a01\r\n";
 const EXPIRES: &str = "600000";
 const NO_BODY: &str = "Content-Length: 0\r\n\r\n";
+
+const DEFAULT_DOMAIN: &str = "ims.mnc001.mcc001.3gppnetwork.org";
+const DEFAULT_NUMBER: &str = "112";
+
+static NAMES: OnceLock<Names> = OnceLock::new();
+
+/// What differs from one network to another.
+#[derive(Clone, clap::Args)]
+pub(crate) struct Names {
+    /// The handsets' home domain
+    #[arg(long, value_name = "NAME", default_value = DEFAULT_DOMAIN, value_parser = token)]
+    domain: String,
+    /// The emergency number that is dialled
+    #[arg(long, value_name = "DIGITS", default_value = DEFAULT_NUMBER, value_parser = token)]
+    number: String,
+}
+
+impl Names {
+    /// Puts these names into every message of this process from now on.
+    pub(crate) fn adopt(&self) {
+        NAMES.get_or_init(|| self.clone());
+    }
+}
+
+fn token(text: &str) -> Result<String, &'static str> {
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-.+*".contains(&byte);
+    ((1..=100).contains(&text.len()) && text.bytes().all(allowed))
+        .then(|| text.to_owned())
+        .ok_or("expected 1 to 100 letters, digits and -.+*")
+}
+
+struct Domain;
+
+impl Put for Domain {
+    fn put(&self, out: &mut Vec<u8>) {
+        put!(out; NAMES.get().map_or(DEFAULT_DOMAIN, |names| &names.domain));
+    }
+}
 
 /// A handset's default public user identity.
 pub(super) struct SipIdentity(pub(super) u32);
 
 impl Put for SipIdentity {
     fn put(&self, out: &mut Vec<u8>) {
-        put!(out; "sip:+1555", Digits::<10, 7>(self.0.into()), "@", DOMAIN);
+        put!(out; "sip:+1555", Digits::<10, 7>(self.0.into()), "@", Domain);
     }
 }
 
@@ -36,7 +74,7 @@ struct TemporaryIdentity(u32);
 
 impl Put for TemporaryIdentity {
     fn put(&self, out: &mut Vec<u8>) {
-        put!(out; "sip:00101", Digits::<10, 10>(self.0.into()), "@", DOMAIN);
+        put!(out; "sip:00101", Digits::<10, 10>(self.0.into()), "@", Domain);
     }
 }
 
@@ -46,9 +84,13 @@ pub(super) struct Dialled(pub(super) Kind);
 impl Put for Dialled {
     fn put(&self, out: &mut Vec<u8>) {
         match self.0 {
-            Kind::Registration => put!(out; "sip:", DOMAIN),
-            Kind::NormalCall => put!(out; "sip:+15559999999@", DOMAIN, ";user=phone"),
-            Kind::EmergencyCall => put!(out; "sip:112@", DOMAIN, ";user=phone"),
+            Kind::Registration | Kind::EmergencyRegistration => put!(out; "sip:", Domain),
+            Kind::NormalCall => put!(out; "sip:+15559999999@", Domain, ";user=phone"),
+            Kind::EmergencyCall | Kind::FalseEmergencyCall => {
+                let number = NAMES.get().map_or(DEFAULT_NUMBER, |names| &names.number);
+                put!(out; "sip:", number, "@", Domain, ";user=phone");
+            }
+            Kind::EmergencyUrnCall => put!(out; "urn:service:sos"),
         }
     }
 }
@@ -118,18 +160,46 @@ impl Sdp {
 ///
 /// Via comes first and Max-Forwards follows the fields that a response repeats; the relay
 /// depends on both.
+#[derive(Clone, Copy)]
 pub(super) struct Requests {
     pub(super) attempt: Attempt,
     pub(super) address: SocketAddrV4,
+    pub(super) tcp: bool,
+    /// Without a registration there is no identity and no Service-Route (TS 24.229 5.1.6.8.2).
+    pub(super) registered: bool,
 }
 
 impl Requests {
-    pub(super) fn register(&self, out: &mut Vec<u8>) {
+    /// From a registered handset, over UDP.
+    pub(super) fn new(attempt: Attempt, address: SocketAddrV4) -> Self {
+        Self {
+            attempt,
+            address,
+            tcp: false,
+            registered: true,
+        }
+    }
+
+    /// The first REGISTER, or the one that answers [`challenge`].
+    pub(super) fn register(&self, out: &mut Vec<u8>, challenged: bool) {
+        let (transaction, cseq) = if challenged {
+            ("CHALLENGED", "2 REGISTER")
+        } else {
+            ("REGISTER", "1 REGISTER")
+        };
         let identity = TemporaryIdentity(self.attempt.handset);
-        self.start(out, "REGISTER", Dialled(Kind::Registration), "REGISTER");
+        self.start(out, "REGISTER", Dialled(Kind::Registration), transaction);
         put!(out; "From: <", identity, ">;tag=", self.attempt.tag(), "\r\nTo: <", identity, ">\r\n");
-        self.sequence(out, "1 REGISTER");
-        put!(out; "Contact: <sip:", self.address, ">\r\nExpires: ", EXPIRES, "\r\n");
+        self.sequence(out, cseq);
+        self.contact(out);
+        put!(out; "Expires: ", EXPIRES, "\r\n");
+        if challenged {
+            // Of the right form only: the registrar does not verify it.
+            let digest = Digits::<16, 32>(self.attempt.serial);
+            put!(out; "Authorization: Digest username=\"00101", Digits::<10, 10>(self.attempt.handset.into()));
+            put!(out; "@", Domain, "\",realm=\"", Domain, "\",uri=\"sip:", Domain);
+            put!(out; "\",nonce=\"", self.attempt.tag(), "\",response=\"", digest, "\",algorithm=MD5\r\n");
+        }
         put!(out; "Supported: path\r\n", ACCESS_NETWORK, NO_BODY);
     }
 
@@ -139,9 +209,11 @@ impl Requests {
         self.from(out);
         put!(out; "To: <", dialled, ">\r\n");
         self.sequence(out, "1 INVITE");
-        put!(out; "Route: <sip:", proxy, ";lr>, <", ServiceRoute(scscf), ">\r\n");
-        put!(out; "Contact: <sip:", self.address, ">\r\n");
-        put!(out; "P-Preferred-Identity: <", SipIdentity(self.attempt.handset), ">\r\n");
+        self.route(out, proxy, scscf);
+        self.contact(out);
+        if self.registered {
+            put!(out; "P-Preferred-Identity: <", SipIdentity(self.attempt.handset), ">\r\n");
+        }
         put!(out; "Allow: INVITE,ACK,CANCEL,BYE,OPTIONS\r\n", ACCESS_NETWORK);
         put!(out; "Accept: application/sdp,application/3gpp-ims+xml\r\n");
         Sdp(self.attempt, *self.address.ip()).put_as_body(out);
@@ -159,7 +231,8 @@ impl Requests {
         self.from(out);
         put!(out; "To: ", to, "\r\n");
         self.sequence(out, "1 ACK");
-        put!(out; "Route: <sip:", proxy, ";lr>, <", ServiceRoute(scscf), ">\r\n", NO_BODY);
+        self.route(out, proxy, scscf);
+        put!(out; NO_BODY);
     }
 
     /// A request within the dialog that `answer` set up (RFC 3261 12.2.1.1). `cseq` is a digit,
@@ -183,11 +256,36 @@ impl Requests {
     fn start(&self, out: &mut Vec<u8>, method: &str, uri: impl Put, transaction: &str) {
         let branch = Branch(self.attempt, transaction.as_bytes());
         put!(out; method, " ", uri, " SIP/2.0\r\n");
-        put!(out; "Via: SIP/2.0/UDP ", self.address, ";branch=", branch, ";rport\r\n");
+        let transport = if self.tcp { "TCP " } else { "UDP " };
+        put!(out; "Via: SIP/2.0/", transport, self.address, ";branch=", branch, ";rport\r\n");
     }
 
     fn from(&self, out: &mut Vec<u8>) {
-        put!(out; "From: <", SipIdentity(self.attempt.handset), ">;tag=", self.attempt.tag(), "\r\n");
+        if self.registered {
+            put!(out; "From: <", SipIdentity(self.attempt.handset));
+        } else {
+            put!(out; "From: \"Anonymous\" <sip:anonymous@anonymous.invalid");
+        }
+        put!(out; ">;tag=", self.attempt.tag(), "\r\n");
+    }
+
+    fn route(&self, out: &mut Vec<u8>, proxy: SocketAddrV4, scscf: SocketAddrV4) {
+        put!(out; "Route: <sip:", proxy, ";lr>");
+        if self.registered {
+            put!(out; ", <", ServiceRoute(scscf), ">");
+        }
+        put!(out; "\r\n");
+    }
+
+    fn contact(&self, out: &mut Vec<u8>) {
+        put!(out; "Contact: <sip:", self.address);
+        if self.tcp {
+            put!(out; ";transport=tcp");
+        }
+        if self.attempt.kind == Kind::EmergencyRegistration {
+            put!(out; ";sos");
+        }
+        put!(out; ">\r\n");
     }
 
     fn sequence(&self, out: &mut Vec<u8>, cseq: &str) {
@@ -199,6 +297,13 @@ impl Requests {
 pub(super) fn response(out: &mut Vec<u8>, status: &str, request: &Message) {
     start_response(out, status, request);
     put!(out; NO_BODY);
+}
+
+/// The registrar's 401 for SIP digest (TS 24.229 5.4.1.2.1B).
+pub(super) fn challenge(out: &mut Vec<u8>, request: &Message, attempt: Attempt) {
+    start_response(out, "401 Unauthorized", request);
+    put!(out; "WWW-Authenticate: Digest realm=\"", Domain, "\",nonce=\"", attempt.tag());
+    put!(out; "\",algorithm=MD5\r\n", NO_BODY);
 }
 
 /// The registrar's 200 (TS 24.229 5.4.1.2.2F).

@@ -3,15 +3,25 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::ptr;
+use std::time::Duration;
 
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, poll};
+use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Type};
 
-const BATCH: usize = 64;
+mod sorting;
+mod streams;
+
+pub(crate) use self::sorting::MARK;
+pub(crate) use self::streams::Streams;
+
+pub(crate) const BATCH: usize = 64;
+/// The most that one send may carry with UDP_SEGMENT.
+const MAX_SEGMENTS: usize = 64;
+const MAX_JOINED_BYTES: usize = 65_000;
 /// Longer datagrams are cut, and then fail to parse.
 const DATAGRAM_BYTES: usize = 4096;
 /// The kernel grants at most `net.core.rmem_max`.
@@ -30,10 +40,12 @@ impl Socket {
         )
     }
 
-    /// One free port on every loopback address at once, and on no other interface.
-    pub(crate) fn bind_all_of_loopback() -> io::Result<Self> {
+    /// One free port on every local address at once.
+    pub(crate) fn bind_all(loopback_only: bool) -> io::Result<Self> {
         let socket = socket2::Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-        socket.bind_device(Some(b"lo"))?;
+        if loopback_only {
+            socket.bind_device(Some(b"lo"))?;
+        }
         setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
         Self::finish(socket, SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0))
     }
@@ -48,6 +60,32 @@ impl Socket {
 
     pub(crate) fn address(&self) -> SocketAddrV4 {
         self.address
+    }
+
+    /// Takes a buffer beyond `net.core.rmem_max`, if this process has the privilege.
+    pub(crate) fn enlarge(&self) {
+        let _ = setsockopt(
+            &self.socket,
+            sockopt::RcvBufForce,
+            &(8 * RECEIVE_BUFFER_BYTES),
+        );
+    }
+
+    /// The datagrams that the kernel has dropped because this socket was not read in time.
+    pub(crate) fn drops(&self) -> io::Result<u64> {
+        let mut counters = [0_u32; libc::SK_MEMINFO_DROPS as usize + 1];
+        let mut length = size_of_val(&counters) as libc::socklen_t;
+        // SAFETY: the kernel writes at most `length` bytes, which is the size of `counters`.
+        Errno::result(unsafe {
+            libc::getsockopt(
+                self.socket.as_raw_fd(),
+                libc::SOL_SOCKET,
+                libc::SO_MEMINFO,
+                counters.as_mut_ptr().cast(),
+                &raw mut length,
+            )
+        })?;
+        Ok(counters[libc::SK_MEMINFO_DROPS as usize].into())
     }
 
     /// Replaces the contents of `inbox` with what has arrived, which may be nothing.
@@ -68,7 +106,7 @@ impl Socket {
             .zip(&mut inbox.envelopes)
             .take(inbox.filled);
         for (header, envelope) in stale {
-            envelope.control = PacketInfo::new(Ipv4Addr::UNSPECIFIED);
+            envelope.control.source = PacketInfo::new(Ipv4Addr::UNSPECIFIED);
             header.msg_hdr.msg_controllen = size_of::<PacketInfo>() as _;
         }
         // SAFETY: `Inbox::new` made `BATCH` headers that point into the inbox's own vectors, which
@@ -103,7 +141,7 @@ impl Socket {
         for envelope in envelopes.iter_mut() {
             envelope.payload.iov_base = payload.cast();
             payload = payload.wrapping_add(envelope.payload.iov_len);
-            let has_source = envelope.control.info.ipi_spec_dst.s_addr != libc::INADDR_ANY;
+            let has_source = envelope.control.source.info.ipi_spec_dst.s_addr != libc::INADDR_ANY;
             headers.push(envelope.header(has_source));
         }
         let mut rest = &mut headers[..];
@@ -130,16 +168,24 @@ impl Socket {
     }
 }
 
-/// Sleeps until one of `sockets` has a datagram, or for `timeout_ms`.
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+/// Sleeps until one of `sockets` can be read, or for `timeout`. Returns a bit for each that can.
 pub(crate) fn wait<'a>(
-    sockets: impl Iterator<Item = &'a Socket>,
-    timeout_ms: u8,
-) -> io::Result<()> {
+    sockets: impl Iterator<Item = BorrowedFd<'a>>,
+    timeout: Duration,
+) -> io::Result<u64> {
     let mut descriptors: Vec<_> = sockets
-        .map(|socket| PollFd::new(socket.socket.as_fd(), PollFlags::POLLIN))
+        .map(|socket| PollFd::new(socket, PollFlags::POLLIN))
         .collect();
-    match poll(&mut descriptors, timeout_ms) {
-        Ok(_) | Err(Errno::EINTR) => Ok(()),
+    match ppoll(&mut descriptors, Some(timeout.into()), None) {
+        Ok(_) | Err(Errno::EINTR) => Ok(descriptors.iter().rev().fold(0, |bits, socket| {
+            bits << 1 | u64::from(socket.any() == Some(true))
+        })),
         Err(error) => Err(error.into()),
     }
 }
@@ -148,7 +194,7 @@ pub(crate) fn wait<'a>(
 #[derive(Clone, Copy)]
 pub(crate) struct Datagram<'a> {
     pub(crate) source: SocketAddrV4,
-    /// Unspecified unless the socket came from [`Socket::bind_all_of_loopback`].
+    /// Unspecified unless the socket came from [`Socket::bind_all`].
     pub(crate) destination: Ipv4Addr,
     pub(crate) bytes: &'a [u8],
 }
@@ -190,7 +236,7 @@ impl Inbox {
             let length = self.headers[index].msg_len as usize;
             Datagram {
                 source: SocketAddrV4::new(from_c(peer.sin_addr), u16::from_be(peer.sin_port)),
-                destination: from_c(control.info.ipi_addr),
+                destination: from_c(control.source.info.ipi_addr),
                 bytes: &self.bytes[index * DATAGRAM_BYTES..][..length],
             }
         })
@@ -204,6 +250,9 @@ pub(crate) struct Outbox {
     envelopes: Vec<Envelope>,
     headers: Vec<libc::mmsghdr>,
 }
+
+// SAFETY: its pointers are set and used within one `Socket::send`, and point only into itself.
+unsafe impl Send for Outbox {}
 
 impl Outbox {
     /// Queues whatever `write` appends to the buffer.
@@ -223,6 +272,34 @@ impl Outbox {
         self.envelopes
             .push(Envelope::new(source, destination, self.bytes.len() - start));
     }
+
+    /// Lets the last datagram travel through the sender's stack as one with those before it, if
+    /// they have the same addresses, length and first byte (UDP GSO). A receiver's kernel may
+    /// steer them all by the first.
+    pub(crate) fn join_last(&mut self) {
+        let [.., earlier, last] = &mut self.envelopes[..] else {
+            return;
+        };
+        let (length, total) = (last.payload.iov_len, earlier.payload.iov_len);
+        let segment = match earlier.control.segment.size {
+            0 => total,
+            size => size.into(),
+        };
+        let addresses = |envelope: &Envelope| {
+            let (peer, source) = (envelope.peer, envelope.control.source.info.ipi_spec_dst);
+            (peer.sin_addr.s_addr, peer.sin_port, source.s_addr)
+        };
+        let start = self.bytes.len() - length;
+        if length == segment
+            && total + length <= MAX_JOINED_BYTES.min(MAX_SEGMENTS * segment)
+            && addresses(earlier) == addresses(last)
+            && self.bytes.get(start) == self.bytes.get(start - length)
+        {
+            earlier.payload.iov_len += length;
+            earlier.control.segment.size = segment as u16;
+            self.envelopes.pop();
+        }
+    }
 }
 
 /// All that the header of one datagram points at.
@@ -230,7 +307,7 @@ impl Outbox {
 struct Envelope {
     peer: libc::sockaddr_in,
     payload: libc::iovec,
-    control: PacketInfo,
+    control: Control,
 }
 
 impl Envelope {
@@ -246,7 +323,10 @@ impl Envelope {
                 iov_base: ptr::null_mut(),
                 iov_len: length,
             },
-            control: PacketInfo::new(local),
+            control: Control {
+                source: PacketInfo::new(local),
+                segment: Segment::NONE,
+            },
         }
     }
 
@@ -259,10 +339,39 @@ impl Envelope {
         header.msg_hdr.msg_iovlen = 1;
         if with_control {
             header.msg_hdr.msg_control = (&raw mut self.control).cast();
-            header.msg_hdr.msg_controllen = size_of::<PacketInfo>() as _;
+            header.msg_hdr.msg_controllen = match self.control.segment.size {
+                0 => size_of::<PacketInfo>(),
+                _ => size_of::<Control>(),
+            } as _;
         }
         header
     }
+}
+
+#[derive(Clone)]
+#[repr(C)]
+struct Control {
+    source: PacketInfo,
+    segment: Segment,
+}
+
+/// A UDP_SEGMENT control message, which is sent only if `size` is not 0.
+#[derive(Clone)]
+#[repr(C)]
+struct Segment {
+    length: usize,
+    level: libc::c_int,
+    kind: libc::c_int,
+    size: u16,
+}
+
+impl Segment {
+    const NONE: Self = Self {
+        length: std::mem::offset_of!(Self, size) + size_of::<u16>(),
+        level: libc::SOL_UDP,
+        kind: libc::UDP_SEGMENT,
+        size: 0,
+    };
 }
 
 /// An IP_PKTINFO control message, laid out as cmsg(3) would.
