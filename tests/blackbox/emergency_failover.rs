@@ -155,23 +155,15 @@ fn there_is_no_further_attempt_after_cancel() {
 }
 
 #[test]
-fn a_late_2xx_is_released_once_the_call_rings_or_is_answered_elsewhere() {
+fn a_late_2xx_is_released_once_the_call_is_answered_elsewhere() {
     let lab = Lab::with(QUICK_FAILOVER);
-    let handsets = [lab.registered(), lab.handset()];
-    let sent = handsets
-        .each_ref()
-        .map(|handset| handset.send(handset.invite(SOS)));
-    let [answered, ringing] = sent.each_ref().map(|sent| lab.ecscf[1].expect(sent));
-    lab.ecscf[1].answer(&ringing, 180);
-    handsets[1].expect_status(&ringing, 180);
-    let call = Call::accept(&handsets[0], &lab.ecscf[1], answered);
+    let handset = lab.registered();
+    let (first, second) = abandon_first(&lab, &handset);
+    let call = Call::accept(&handset, &lab.ecscf[1], second);
 
-    for (handset, sent) in handsets.iter().zip(&sent) {
-        assert_released(&lab.ecscf[0], &lab.ecscf[0].expect(sent));
-        lab.assert_no_more_of(handset, sent);
-    }
+    assert_released(&lab.ecscf[0], &first);
+    lab.assert_no_more_of(&handset, &first);
     call.hang_up();
-    Call::accept(&handsets[1], &lab.ecscf[1], ringing).hang_up();
     lab.proxy.await_size("dialogs", 0);
 }
 
@@ -191,7 +183,7 @@ fn a_late_2xx_is_taken_while_nobody_else_has_the_call() {
 }
 
 #[test]
-fn a_late_provisional_response_is_cancelled_once_another_ecscf_has_responded() {
+fn a_late_provisional_response_is_cancelled_once_another_ecscf_rings() {
     let lab = Lab::with(QUICK_FAILOVER);
     let handset = lab.registered();
     let (first, second) = abandon_first(&lab, &handset);

@@ -1,8 +1,8 @@
 //! Decides, from the responses and silences of its attempts, what becomes of a request
 //! (RFC 3261 16.7 to 16.10; TS 24.229 5.2.2.1, 5.2.10).
 //!
-//! Peers are tried one after another, each once. One that stayed silent is still listened to, so a
-//! slow peer can take the request for as long as no later one has responded.
+//! Peers are tried one after another, each once. One that was passed over is still listened to: the
+//! first to ring has the call, and the first 2xx is taken whoever sends it.
 
 use mayday_sip::{HeaderName, Message, Method, StartLine};
 
@@ -90,12 +90,9 @@ impl Proxy<'_> {
         if let Some(pool) = pool {
             pool.members[attempt.peer].note_response(response.status, self.link.now);
         }
-        let is_superseded = attempt.is_superseded();
+        let is_unwanted = downstream.cancelled && attempt.is_superseded();
         match response.status {
-            200..300
-                if awaited
-                    && !(is_superseded && downstream.attempts.iter().any(Attempt::is_ringing)) =>
-            {
+            200..300 if awaited && !is_unwanted => {
                 downstream.attempts[response.attempt].client.terminate();
                 transaction.accepted = invite.then_some(response.attempt as u8);
                 self.relay(transaction, response);
@@ -133,26 +130,18 @@ impl Proxy<'_> {
         let Some(downstream) = &mut transaction.downstream else {
             return;
         };
-        let (earlier, rest) = downstream.attempts.split_at_mut(response.attempt);
-        let [attempt, later @ ..] = rest else { return };
-        if later
-            .iter()
-            .any(|later| later.is_live() && later.client.is_proceeding())
-        {
+        let rings = downstream.attempts.iter().position(Attempt::is_ringing);
+        let attempt = &mut downstream.attempts[response.attempt];
+        if rings.is_some_and(|rings| rings != response.attempt) {
             return attempt.abandon(&mut self.link);
         }
-        let first = matches!(attempt.standing, Standing::Waiting | Standing::Overdue);
-        attempt.standing = if ringing || attempt.standing == Standing::Ringing {
-            Standing::Ringing
-        } else {
-            Standing::Trying
-        };
         if ringing {
-            earlier
-                .iter_mut()
-                .for_each(|earlier| earlier.abandon(&mut self.link));
-            downstream.failover_at = Time::NEVER;
+            downstream.ring(&mut self.link, response.attempt);
             return self.relay(transaction, response);
+        }
+        let first = matches!(attempt.standing, Standing::Waiting | Standing::Overdue);
+        if first {
+            attempt.standing = Standing::Trying;
         }
         if first && downstream.failover_at != Time::NEVER {
             let patience = self.link.now + self.shared.config.emergency.progress_timeout;
@@ -348,7 +337,7 @@ impl Proxy<'_> {
                 let (was_live, was_silent) =
                     (attempt.is_live(), attempt.standing == Standing::Waiting);
                 if impatient && was_live {
-                    attempt.pass_over(&mut self.link);
+                    attempt.pass_over();
                 }
                 attempt.client.handle_timeout(&mut self.link);
                 if was_live && !attempt.is_live() {

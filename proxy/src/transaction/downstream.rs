@@ -45,6 +45,8 @@ pub(crate) enum Standing {
     Ringing,
     /// Stayed silent too long, but may still take the request.
     Overdue,
+    /// Sent 100 and then nothing for too long, but may still take the request.
+    Stalled,
     /// Is being cancelled.
     Abandoned,
 }
@@ -81,6 +83,21 @@ impl Downstream {
             })
     }
 
+    /// Gives the call to the attempt that rings. A silent one is cancelled only when it responds,
+    /// since by then the call may need it again.
+    pub(crate) fn ring(&mut self, link: &mut Link, winner: usize) {
+        self.failover_at = Time::NEVER;
+        for (index, attempt) in self.attempts.iter_mut().enumerate() {
+            if index == winner {
+                attempt.standing = Standing::Ringing;
+            } else if attempt.client.is_proceeding() {
+                attempt.abandon(link);
+            } else {
+                attempt.pass_over();
+            }
+        }
+    }
+
     pub(crate) fn abandon_all(&mut self, link: &mut Link) {
         self.failover_at = Time::NEVER;
         self.attempts
@@ -96,7 +113,10 @@ impl Attempt {
     }
 
     pub(crate) fn is_superseded(&self) -> bool {
-        matches!(self.standing, Standing::Overdue | Standing::Abandoned)
+        matches!(
+            self.standing,
+            Standing::Overdue | Standing::Stalled | Standing::Abandoned
+        )
     }
 
     pub(crate) fn is_ringing(&self) -> bool {
@@ -104,12 +124,14 @@ impl Attempt {
     }
 
     /// Stops counting on a peer that has taken too long.
-    pub(crate) fn pass_over(&mut self, link: &mut Link) {
-        if self.standing == Standing::Waiting {
-            self.standing = Standing::Overdue;
-            self.client.stop_retransmitting();
-        } else {
-            self.abandon(link);
+    pub(crate) fn pass_over(&mut self) {
+        match self.standing {
+            Standing::Waiting => {
+                self.standing = Standing::Overdue;
+                self.client.stop_retransmitting();
+            }
+            Standing::Trying => self.standing = Standing::Stalled,
+            _ => {}
         }
     }
 

@@ -104,6 +104,61 @@ fn a_late_2xx_is_hung_up_by_timer_e_and_acknowledged_each_time() {
     lab.assert_drains();
 }
 
+/// A call that the first E-CSCF has left unanswered, and the second has just been sent.
+fn failed_over() -> Lab {
+    let mut lab = dial("INVITE");
+    lab.wait(1);
+    lab.tick();
+    lab
+}
+
+#[test]
+fn the_first_to_ring_has_the_call_whoever_has_sent_100() {
+    for [rings, other] in [[FIRST, SECOND], [SECOND, FIRST]] {
+        let mut lab = failed_over();
+        answer(&mut lab, other, "INVITE", 100);
+        answer(&mut lab, rings, "INVITE", 100);
+        assert_eq!(ECSCF.map(|ecscf| lab.times(ecscf, "CANCEL")), [[], []]);
+        answer(&mut lab, rings, "INVITE", 180);
+        answer(&mut lab, other, "INVITE", 180);
+        assert_eq!(lab.times(other, "CANCEL"), [10]);
+        answer(&mut lab, other, "INVITE", 487);
+        lab.wait(60);
+        answer(&mut lab, rings, "INVITE", 200);
+        assert_eq!(lab.times(rings, "CANCEL"), []);
+        assert_eq!(lab.times(HANDSET, ""), [0, 10, 610]);
+        lab.assert_drains();
+    }
+}
+
+#[test]
+fn a_2xx_is_taken_although_another_ecscf_rings() {
+    for [rings, answers] in [[FIRST, SECOND], [SECOND, FIRST]] {
+        let mut lab = failed_over();
+        answer(&mut lab, answers, "INVITE", 100);
+        answer(&mut lab, rings, "INVITE", 180);
+        answer(&mut lab, answers, "INVITE", 200);
+        assert_eq!(lab.times(HANDSET, "200"), [10]);
+        assert_eq!(lab.times(answers, "BYE"), []);
+        assert_eq!(lab.times(rings, "CANCEL"), [10]);
+        lab.assert_drains();
+    }
+}
+
+#[test]
+fn an_ecscf_that_was_left_after_its_100_may_still_ring() {
+    let mut lab = dial("INVITE");
+    answer(&mut lab, FIRST, "INVITE", 100);
+    lab.wait(4);
+    lab.tick();
+    answer(&mut lab, SECOND, "INVITE", 100);
+    answer(&mut lab, FIRST, "INVITE", 180);
+    assert_eq!(lab.times(HANDSET, "180"), [40]);
+    assert_eq!(lab.times(FIRST, "CANCEL"), []);
+    assert_eq!(lab.times(SECOND, "CANCEL"), [40]);
+    lab.assert_drains();
+}
+
 /// Whatever two E-CSCFs say and whenever: one outcome for the caller, and no call without one.
 #[test]
 fn every_order_of_answers_ends_in_one_outcome() {
@@ -129,7 +184,10 @@ fn every_order_of_answers_ends_in_one_outcome() {
                 {
                     for (step, &status) in script.iter().enumerate() {
                         if now == start + step * gap && !lab.times(ecscf, "INVITE").is_empty() {
+                            let is_refused = !lab.times(HANDSET, "380").is_empty();
                             answer(&mut lab, ecscf, "INVITE", status);
+                            let is_connected = !lab.times(HANDSET, "200").is_empty();
+                            assert!(status != 200 || is_refused || is_connected, "{case}");
                             accepted += usize::from(status == 200);
                         }
                     }

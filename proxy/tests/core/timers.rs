@@ -156,13 +156,7 @@ fn an_ecscf_gets_one_second_of_silence_or_four_after_its_100() {
     lab.receive(HANDSET, request("INVITE", "tel:112", HANDSET, ""));
     lab.receive(ECSCF[0], response(&lab.last(ECSCF[0], "INVITE"), 100, ""));
     lab.wait(5);
-    assert_eq!(
-        (
-            lab.times(ECSCF[0], "CANCEL")[0],
-            lab.times(ECSCF[1], "INVITE")[0]
-        ),
-        (40, 40)
-    );
+    assert_eq!(lab.times(ECSCF[1], "INVITE")[0], 40);
     lab.assert_drains();
 }
 
