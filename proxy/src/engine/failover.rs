@@ -16,7 +16,9 @@ use crate::pool::Pool;
 use crate::security::FlowToken;
 use crate::table::Slot;
 use crate::time::Time;
-use crate::transaction::{Attempt, Branch, Client, Downstream, Purpose, Standing, Transaction};
+use crate::transaction::{
+    Attempt, Branch, Client, Downstream, Link, Purpose, Standing, Transaction,
+};
 use crate::wire::forward::retarget;
 use crate::wire::local::StrayDialog;
 use crate::wire::reply::{self, Answered};
@@ -39,22 +41,37 @@ fn pool_of(shared: &Shared, purpose: Purpose) -> Option<&Pool> {
     }
 }
 
-/// How long to wait for the first response to the attempt that starts `now`.
-pub(super) fn silence_deadline(shared: &Shared, downstream: &Downstream, now: Time) -> Time {
-    let config = &shared.config;
-    match downstream.purpose {
-        Purpose::Relay => Time::NEVER,
-        Purpose::Emergency(_) => now + config.emergency.failover_after,
-        // A handset gives an emergency registration only a few seconds (TS 24.229 7.8).
-        Purpose::Register(registering)
-            if registering.sos || downstream.attempts.len() < shared.registrars.members.len() =>
-        {
-            now + config.core.failover_after
-        }
-        // The last one gets all the time that leaves our 504 ahead of the handset's Timer F.
-        Purpose::Register(_) => {
-            (downstream.started + 60 * config.timers.t1).max(now + config.core.failover_after)
-        }
+/// When a request is given up if nobody is left to try. `NEVER` leaves it to Timer B, C or F.
+fn last_deadline(link: &Link, downstream: &Downstream, invite: bool) -> Time {
+    let t1s = match downstream.purpose {
+        _ if invite => return Time::NEVER,
+        Purpose::Relay if !link.emergency => return Time::NEVER,
+        // The handset should soon try another way.
+        Purpose::Emergency(_) => 20,
+        Purpose::Register(registering) if registering.sos => 20,
+        // All the time that leaves our 504 ahead of the sender's Timer F.
+        Purpose::Register(_) | Purpose::Relay => 60,
+    };
+    downstream.started + t1s * link.timers.t1
+}
+
+/// How long to wait for the first response to the attempt that starts now.
+pub(super) fn silence_deadline(
+    shared: &Shared,
+    link: &Link,
+    downstream: &Downstream,
+    invite: bool,
+) -> Time {
+    let (pool, patience) = match downstream.purpose {
+        Purpose::Relay => return last_deadline(link, downstream, invite),
+        Purpose::Emergency(_) => (&shared.ecscfs, shared.config.emergency.failover_after),
+        Purpose::Register(_) => (&shared.registrars, shared.config.core.failover_after),
+    };
+    // An INVITE is answered with 100 at once, so silence tells more than for another request.
+    if invite || downstream.attempts.len() < pool.members.len() {
+        link.now + patience
+    } else {
+        last_deadline(link, downstream, invite).max(link.now + patience)
     }
 }
 
@@ -101,11 +118,19 @@ impl Proxy<'_> {
             _ if abandoned || !awaited => {}
             ..200 => self.weigh_provisional(transaction, response),
             // RFC 3263 4.3.
-            300..400 | 480 | 503 if pool.is_some() => {
+            300..=399 | 480 | 503 if pool.is_some() => {
                 self.fail_over(transaction, Failure::Unavailable)
             }
             // It may not go upstream (RFC 4320 4.2).
             408 if !invite => self.fail_over(transaction, Failure::Silence),
+            // The caller has not cancelled, so Timer C has.
+            487 if pool.is_some() && !downstream.cancelled => {
+                self.fail_over(transaction, Failure::Silence)
+            }
+            // A slow registrar's challenge is as good as any.
+            401 if matches!(downstream.purpose, Purpose::Register(_)) => {
+                self.relay(transaction, response)
+            }
             _ if downstream.attempts.iter().any(Attempt::is_live) => {
                 self.fail_over(transaction, Failure::Unavailable)
             }
@@ -172,7 +197,7 @@ impl Proxy<'_> {
             if downstream.failover_at == Time::NEVER
                 && !downstream.attempts.iter().any(Attempt::is_ringing)
             {
-                downstream.failover_at = silence_deadline(shared, downstream, now);
+                downstream.failover_at = silence_deadline(shared, &self.link, downstream, invite);
             }
             return;
         }
@@ -203,7 +228,12 @@ impl Proxy<'_> {
                 Client::start(&mut self.link, route.next_hop, invite, draft),
                 peer,
             );
-            downstream.failover_at = silence_deadline(shared, downstream, now);
+            downstream.failover_at = silence_deadline(shared, &self.link, downstream, invite);
+            return;
+        }
+        let deadline = last_deadline(&self.link, downstream, invite);
+        if !downstream.cancelled && now < deadline && downstream.resume_stalled() {
+            downstream.failover_at = deadline;
             return;
         }
         let (reason, status) = match (downstream.purpose, failure) {
@@ -212,6 +242,10 @@ impl Proxy<'_> {
                 return self.conclude_elsewhere(transaction, caller, Reason::EcscfsFailed);
             }
             (Purpose::Register(_), _) => (Reason::RegistrarsFailed, 504),
+            // In place of the 408 that such a request may not get (RFC 4320 4.2).
+            (Purpose::Relay, Failure::Silence) if self.link.emergency && !invite => {
+                (Reason::NextHopSilent, 504)
+            }
             (Purpose::Relay, Failure::Silence) => (Reason::NextHopSilent, 408),
             // RFC 5626 5.3.1.
             (Purpose::Relay, Failure::Unavailable) if to_handset => {

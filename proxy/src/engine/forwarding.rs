@@ -69,7 +69,7 @@ impl Routed<'_> {
         let invite = request.method == Method::Invite;
         let mut downstream = Downstream::new(self.purpose, link.now);
         downstream.push(Client::start(link, to, invite, draft), self.peer);
-        downstream.failover_at = silence_deadline(shared, &downstream, link.now);
+        downstream.failover_at = silence_deadline(shared, link, &downstream, invite);
         transaction.downstream = Some(Box::new(downstream));
         transaction.server = Some(Server::new(link, request.top.reply_to(), invite));
         Ok(Some(transaction))

@@ -79,8 +79,10 @@ impl Proxy<'_> {
         mut response: Response,
         method: Method,
     ) -> Result<(), Reason> {
-        let is_pooled = (transaction.downstream.as_ref())
-            .is_some_and(|downstream| !matches!(downstream.purpose, Purpose::Relay));
+        // These get a final response of ours in place of a 408.
+        let is_owed_answer = transaction.emergency
+            || (transaction.downstream.as_ref())
+                .is_some_and(|downstream| !matches!(downstream.purpose, Purpose::Relay));
         let attempt = transaction
             .downstream
             .as_mut()
@@ -122,7 +124,7 @@ impl Proxy<'_> {
             // It may not go upstream (RFC 4320 4.2). The sender repeats its request until Timer F,
             // so the transaction must last that long too.
             (Some(attempt), _)
-                if response.status == 408 && method != Method::Invite && !is_pooled =>
+                if response.status == 408 && method != Method::Invite && !is_owed_answer =>
             {
                 attempt.client.stop_retransmitting();
                 self.fail_dialog_use(transaction, 408);

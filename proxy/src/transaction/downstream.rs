@@ -98,6 +98,16 @@ impl Downstream {
         }
     }
 
+    /// Counts again on the peers that sent 100 and were passed over. Returns whether there is one.
+    pub(crate) fn resume_stalled(&mut self) -> bool {
+        for attempt in &mut self.attempts {
+            if attempt.standing == Standing::Stalled {
+                attempt.standing = Standing::Trying;
+            }
+        }
+        self.attempts.iter().any(Attempt::is_live)
+    }
+
     pub(crate) fn abandon_all(&mut self, link: &mut Link) {
         self.failover_at = Time::NEVER;
         self.attempts

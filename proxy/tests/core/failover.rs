@@ -1,6 +1,6 @@
 //! When the next E-CSCF is tried, and what becomes of the one left behind. Tenths of a second.
 
-use crate::lab::{ECSCF, HANDSET, Lab, request, response};
+use crate::lab::{ANSWERED, ECSCF, HANDSET, Lab, SCSCF, request, response};
 
 const FIRST: &str = ECSCF[0];
 const SECOND: &str = ECSCF[1];
@@ -194,6 +194,8 @@ fn every_order_of_answers_ends_in_one_outcome() {
                 }
                 lab.wait(1);
             }
+            // One that sent only 100 keeps the call until Timer C.
+            lab.wait(230);
             let connected = lab.times(HANDSET, "200").len();
             let refused = usize::from(!lab.times(HANDSET, "380").is_empty());
             let hung_up = ECSCF
@@ -235,5 +237,105 @@ fn a_message_that_gets_408_is_tried_at_the_next_ecscf() {
         (lab.times(HANDSET, "380"), lab.times(HANDSET, "408")),
         (vec![0], vec![])
     );
+    lab.assert_drains();
+}
+
+#[test]
+fn with_nobody_left_an_ecscf_that_sent_100_keeps_the_call_until_timer_c() {
+    let cases = [
+        (FIRST, None),
+        (FIRST, Some(503)),
+        (SECOND, None),
+        (FIRST, Some(100)),
+    ];
+    for ((keeper, second), is_answered) in cases.into_iter().flat_map(|c| [(c, true), (c, false)]) {
+        let mut lab = if keeper == FIRST {
+            dial("INVITE")
+        } else {
+            failed_over()
+        };
+        answer(&mut lab, keeper, "INVITE", 100);
+        lab.wait(4);
+        lab.tick();
+        if let Some(status) = second {
+            answer(&mut lab, SECOND, "INVITE", status);
+        }
+        lab.wait(170);
+        assert_eq!(lab.times(keeper, "CANCEL"), []);
+        assert_eq!(lab.times(HANDSET, ""), [0]);
+        if is_answered {
+            answer(&mut lab, keeper, "INVITE", 200);
+        } else {
+            lab.wait(12);
+            assert_ne!(lab.times(keeper, "CANCEL"), []);
+            answer(&mut lab, keeper, "INVITE", 487);
+            lab.wait(40);
+        }
+        assert_ne!(
+            lab.times(HANDSET, if is_answered { "200" } else { "380" }),
+            []
+        );
+        lab.assert_drains();
+    }
+}
+
+#[test]
+fn an_emergency_request_other_than_invite_gets_ten_seconds_at_the_last_peer() {
+    let register =
+        request("REGISTER", "sip:ims.example", HANDSET, "").replace("5060>", "5060;sos>");
+    let message = request("MESSAGE", "tel:112", HANDSET, "");
+    for (sent, last, method, failure) in [
+        (&register, SCSCF, "REGISTER", "504"),
+        (&message, SECOND, "MESSAGE", "380"),
+    ] {
+        for (status, outcome, at) in [
+            (Some(200), "200", 90),
+            (Some(408), failure, 90),
+            (None, failure, 100),
+        ] {
+            let mut lab = Lab::new();
+            lab.receive(HANDSET, sent);
+            lab.wait(9);
+            if let Some(status) = status {
+                lab.receive(last, response(&lab.last(last, method), status, ""));
+            }
+            lab.wait(40);
+            assert_eq!(lab.times(HANDSET, outcome), [at], "{method} {status:?}");
+            lab.assert_drains();
+        }
+    }
+}
+
+#[test]
+fn a_request_within_an_emergency_call_gets_504_in_place_of_408() {
+    for (is_answered, at) in [(true, 0), (false, 300)] {
+        let mut lab = dial("INVITE");
+        answer(&mut lab, FIRST, "INVITE", 200);
+        lab.receive(
+            HANDSET,
+            request(
+                "MESSAGE",
+                "sip:psap",
+                HANDSET,
+                &ANSWERED.replace("=b", "=31"),
+            ),
+        );
+        if is_answered {
+            answer(&mut lab, FIRST, "MESSAGE", 408);
+        }
+        lab.wait(40);
+        assert_eq!(lab.times(HANDSET, "504"), [at]);
+        lab.assert_drains();
+    }
+}
+
+#[test]
+fn the_challenge_of_a_slow_registrar_is_relayed() {
+    let mut lab =
+        Lab::with(&[r#"core.registrars = ["sip:127.0.0.20:5080", "sip:127.0.0.21:5080"]"#]);
+    lab.receive(HANDSET, request("REGISTER", "sip:ims.example", HANDSET, ""));
+    lab.wait(3);
+    answer(&mut lab, SCSCF, "REGISTER", 401);
+    assert_eq!(lab.times(HANDSET, "401"), [30]);
     lab.assert_drains();
 }
