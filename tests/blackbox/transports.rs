@@ -221,16 +221,16 @@ fn a_handset_that_closed_with_a_request_unanswered_is_known_on_its_next_connecti
 }
 
 #[test]
-fn a_second_connection_cannot_take_over_while_the_first_is_open() {
-    let lab = Setup {
-        access: Tcp,
-        ..Setup::default()
+fn a_connection_needs_more_than_the_handsets_via_to_speak_for_it() {
+    for access in [Udp, Tcp] {
+        let lab = Setup::over(access, Udp).start();
+        let handset = lab.registered();
+        let second = lab.handset_at((handset.address.ip(), 5062).into(), Tcp);
+        lab.assert_dropped(&second, second.invite(CALLEE).set("Via", handset.via()));
+        let (message, _) = exchange(&second, &lab.scscf, handset.message(CALLEE));
+        assert_eq!(message.uris("P-Asserted-Identity"), [handset.sip()]);
+        lab.assert_registered(&handset);
     }
-    .start();
-    let handset = lab.registered();
-    let second = lab.handset_at((handset.address.ip(), 5062).into(), Tcp);
-    lab.assert_dropped(&second, handset.invite(CALLEE));
-    lab.assert_registered(&handset);
 }
 
 #[test]
@@ -279,7 +279,11 @@ fn a_handset_that_lost_its_connection_before_the_200_is_known_on_the_next() {
     handset.expect_status(&register, 200);
     handset.close();
     lab.proxy.await_size("connections", 0);
-    lab.assert_registered(&handset);
+    let preferred = format!("<{}>", handset.sip());
+    let message = handset
+        .message(CALLEE)
+        .with("P-Preferred-Identity", preferred);
+    exchange(&handset, &lab.scscf, message);
 }
 
 #[test]

@@ -189,7 +189,8 @@ fn an_unregistered_handset_is_ignored() {
 fn a_handset_cannot_borrow_the_registration_of_another() {
     let lab = Lab::start();
     let victim = lab.registered();
-    let neighbour = lab.handset_at((victim.address.ip(), 5062).into(), victim.transport);
+    // A connection from its own address could be the victim's next one.
+    let neighbour = lab.handset_at((victim.address.ip(), 5062).into(), Transport::Udp);
     for impostor in [neighbour, lab.handset()] {
         // Via, From, Contact and Route are all the victim's.
         let invite = victim

@@ -5,7 +5,7 @@ use mayday_sip::{HeaderName, Method};
 use super::forwarding::Routed;
 use super::receive::is_reconnection;
 use super::{Proxy, Shared};
-use crate::dialog::{Icid, Party, creates_dialog};
+use crate::dialog::{Dialog, Icid, Party, creates_dialog};
 use crate::emergency::{Caller, Match, Scope, Service, screen, visited_country};
 use crate::flow::Endpoint;
 use crate::metrics::Reason;
@@ -86,18 +86,14 @@ impl Proxy<'_> {
     pub(super) fn handle_from_handset(&mut self, request: &Request) -> Result<(), Refusal> {
         let (shared, now) = (self.shared, self.link.now);
         let registry = shared.registry.pin();
-        let association = registry
-            .sender(request.top)
-            .filter(|known| known.registrations(now).next().is_some());
+        let sender = registry.sender(request, now);
+        let claimed = sender.map(|sender| sender.association);
+        let association = claimed.filter(|_| sender.is_some_and(|sender| sender.is_proven));
         if let Some(association) = association {
             registry.reconnect(association, request.top.source.flow);
         }
         let key = Transaction::key_of(&shared.keys, request);
-        if self.absorb(
-            key,
-            request,
-            association.map(|association| association.handset),
-        ) {
+        if self.absorb(key, request, claimed.map(|association| association.handset)) {
             return Ok(());
         }
         // A stranger learns nothing, not even that we are here (TS 24.229 5.2.6.3.2A).
@@ -112,7 +108,7 @@ impl Proxy<'_> {
             Method::Cancel => Err(unless_stranger(Reason::NoTransaction).into()),
             Method::Register => self.register(request, key, association),
             _ if request.is_in_dialog() => {
-                let forwarded = self.continue_dialog(request, key, &registry, association)?;
+                let forwarded = self.continue_dialog(request, key, &registry, claimed)?;
                 forwarded.ok_or(unless_stranger(Reason::NotInDialog).into())
             }
             _ => self.originate(request, key, association),
@@ -323,19 +319,21 @@ impl Proxy<'_> {
         };
         let find = |handset| self.state.dialogs.find(shared, handset, request);
         let name = association.map_or(source, |association| association.handset);
+        let of_user = |dialog: &Dialog| {
+            association.filter(|known| dialog.user.is_some_and(|user| known.has_user(user, now)))
+        };
         let found = find(name)
             .or_else(|| find(source))
             .or_else(|| find(in_route()?))
             .filter(|(_, dialog)| {
-                let is_user = dialog
-                    .user
-                    .zip(association)
-                    .is_some_and(|(user, known)| known.has_user(user, now));
                 let is_flow = source == dialog.flow.remote || source == dialog.handset;
-                is_user
+                of_user(dialog).is_some()
                     || (is_flow && dialog.reach(registry, now).is_some())
                     || (dialog.emergency && is_reconnection(dialog.flow, request.top))
             });
+        if let Some(association) = found.and_then(|(_, dialog)| of_user(dialog)) {
+            registry.reconnect(association, request.top.source.flow);
+        }
         self.link.emergency = found.is_some_and(|(_, dialog)| dialog.emergency);
         request.validate(self.link.emergency)?;
         let Some((found, _)) = found else {

@@ -135,7 +135,11 @@ impl Identities {
     /// Whether the identity that a REGISTER names is one of these.
     pub(super) fn has_to(&self, register: &Message) -> bool {
         let to = NameAddr::parse(register.value(HeaderName::To).unwrap_or_default());
-        to.is_ok_and(|to| self.find(to.uri).is_some())
+        to.is_ok_and(|to| self.has(to.uri))
+    }
+
+    pub(super) fn has(&self, uri: &[u8]) -> bool {
+        self.find(uri).is_some()
     }
 
     pub(super) fn overlaps(&self, other: &Self) -> bool {

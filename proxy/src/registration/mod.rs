@@ -8,7 +8,7 @@ mod registry;
 
 use std::sync::Arc;
 
-use mayday_sip::{HeaderName, NameAddr, Uri};
+use mayday_sip::{HeaderName, Message, NameAddr, Uri};
 
 pub(crate) use association::Association;
 pub(crate) use identities::Identities;
@@ -60,15 +60,25 @@ pub(crate) struct Registering {
     pub(crate) answers_challenge: bool,
 }
 
+impl Registration {
+    /// Whether From, P-Preferred-Identity or Contact shows that the sender knows this registration.
+    fn is_named_by(&self, keys: &Keys, request: &Message) -> bool {
+        let from = NameAddr::parse(request.value(HeaderName::From).unwrap_or_default());
+        let is_own =
+            |uri| self.identities.has(uri) || public_key(keys, uri) == self.subscriber.public;
+        let contact = || Binding::requested(request).ok().flatten();
+        from.is_ok_and(|from| is_own(from.uri))
+            || self.identities.preferred(request).next().is_some()
+            || contact().is_some_and(|contact| contact.key(keys) == self.contact)
+    }
+}
+
 impl Registering {
     pub(crate) fn new(keys: &Keys, request: &Request) -> Result<Self, Refusal> {
         let message = request.message;
         let to = NameAddr::parse(message.value(HeaderName::To).unwrap_or_default());
         let to = to.map_err(|error| Refusal::unparsable("To", error))?;
-        let public = match Uri::parse(to.uri) {
-            Ok(Uri::Sip(uri)) => keys.key((uri.user, keys.caseless_key(uri.host))),
-            _ => keys.caseless_key(to.uri),
-        };
+        let public = public_key(keys, to.uri);
         let credentials = Credentials::of(message).ok_or(Refusal::malformed("Authorization"))?;
         let private = credentials
             .username
@@ -124,6 +134,13 @@ impl Registering {
         let is_own = |known: &Registration| known.subscriber.is_same_user(self.subscriber);
         let own = association.filter(|association| association.registrations(now).any(is_own));
         own.map_or(source, |association| association.handset)
+    }
+}
+
+fn public_key(keys: &Keys, identity: &[u8]) -> Key {
+    match Uri::parse(identity) {
+        Ok(Uri::Sip(uri)) => keys.key((uri.user, keys.caseless_key(uri.host))),
+        _ => keys.caseless_key(identity),
     }
 }
 

@@ -8,7 +8,8 @@ use papaya::{HashMap, HashMapRef, LocalGuard};
 use super::{Association, sent_by};
 use crate::flow::{Destination, Endpoint};
 use crate::security::Keys;
-use crate::wire::request::TopVia;
+use crate::time::Time;
+use crate::wire::request::Request;
 
 pub(crate) struct Registry {
     associations: HashMap<Endpoint, Association, Keys>,
@@ -22,6 +23,15 @@ pub(crate) struct Registry {
 pub(crate) struct Pinned<'a> {
     registry: &'a Registry,
     associations: HashMapRef<'a, Endpoint, Association, Keys, LocalGuard<'a>>,
+}
+
+/// The association that a request seems to come from.
+#[derive(Clone, Copy)]
+pub(crate) struct Sender<'a> {
+    pub(crate) association: &'a Association,
+    /// False if only its Via says so. It may then go on with a transaction or dialog that it can
+    /// name, and no more.
+    pub(crate) is_proven: bool,
 }
 
 impl Registry {
@@ -66,29 +76,43 @@ impl Pinned<'_> {
     /// The association that a request arrived over.
     ///
     /// A handset is its address, port and transport, since many may share an address. A new
-    /// connection has a new port, so it is known by its Via: but only with no NAT in between, and
-    /// not while the handset's own connection is open.
-    pub(crate) fn sender(&self, top: &TopVia) -> Option<&Association> {
+    /// connection has a new port, so it is known by its Via, but only with no NAT in between. The
+    /// old one may still look open: its end can be lost with the radio link.
+    pub(crate) fn sender(&self, request: &Request, now: Time) -> Option<Sender<'_>> {
+        let (top, keys) = (request.top, &self.registry.keys);
         let flow = top.source.flow;
-        let is_free = |known: &Association| !known.flow.is_reliable() || !known.connected;
-        let by_flow = self.find(flow.remote);
-        let by_flow = by_flow.filter(|known| match (flow.is_reliable(), known.connected) {
-            (false, _) => true,
-            (true, true) => known.flow.remote == flow.remote || is_free(known),
-            // A NAT gives the port of a closed connection to anyone.
-            (true, false) => known.sent_by == sent_by(&self.registry.keys, top),
-        });
-        by_flow.or_else(|| {
-            let listening = (flow.is_reliable() && top.direct)
-                .then(|| Endpoint::udp(flow.remote.ip, flow.listening_port));
-            self.find(listening?)
-                .filter(|known| known.direct && is_free(known))
+        let is_registered = |known: &&Association| known.registrations(now).next().is_some();
+        let by_flow = self.find(flow.remote).filter(is_registered);
+        if let Some(association) = by_flow
+            && (!flow.is_reliable()
+                || (association.connected && association.flow.remote == flow.remote))
+        {
+            return Some(Sender {
+                association,
+                is_proven: true,
+            });
+        }
+        // A NAT gives the port of a closed connection to anyone.
+        let by_via = by_flow
+            .filter(|known| known.sent_by == sent_by(keys, top))
+            .or_else(|| {
+                let listening = (flow.is_reliable() && top.direct)
+                    .then(|| Endpoint::udp(flow.remote.ip, flow.listening_port));
+                self.find(listening?)
+                    .filter(|known| known.direct && is_registered(known))
+            });
+        by_via.map(|association| Sender {
+            association,
+            is_proven: association
+                .registrations(now)
+                .any(|known| known.is_named_by(keys, request.message)),
         })
     }
 
-    /// Notes that the handset has a connection again, if it had lost one.
+    /// Notes that the handset has a new connection, unless it is reached over UDP.
     pub(crate) fn reconnect(&self, association: &Association, flow: Destination) {
-        if flow.is_reliable() && !association.connected {
+        let is_replaced = association.flow.is_reliable() && association.flow.remote != flow.remote;
+        if flow.is_reliable() && (!association.connected || is_replaced) {
             let flow = Destination {
                 listening_port: association.flow.listening_port,
                 ..flow

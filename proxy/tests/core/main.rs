@@ -5,6 +5,7 @@ mod corruption;
 mod dialogs;
 mod expiry;
 mod failover;
+mod flows;
 mod lab;
 mod limits;
 mod pool;
