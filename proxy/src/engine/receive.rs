@@ -12,6 +12,7 @@ use crate::transaction::Transaction;
 use crate::wire::forward::undo_strict_routing;
 use crate::wire::reply::{self, Answered, status_for};
 use crate::wire::request::{Refusal, Request, Source, TopVia};
+use crate::wire::via;
 
 /// A message as it arrived.
 #[derive(Clone, Copy)]
@@ -20,7 +21,7 @@ pub(super) struct Arrival<'a> {
     pub(super) source: Source,
     pub(super) bytes: &'a [u8],
     /// A fault that has been mended in the copy that is being handled.
-    pub(super) flaw: Option<ParseError>,
+    pub(super) flaw: Option<Refusal>,
 }
 
 impl Proxy<'_> {
@@ -42,7 +43,7 @@ impl Proxy<'_> {
             flow,
             source,
             bytes,
-            flaw,
+            flaw: flaw.map(|error| Refusal::unparsable("Message", error)),
         };
         match flaw {
             Some(error) if Refusal::unparsable("", error).reason != Reason::Malformed => {
@@ -116,14 +117,21 @@ impl Proxy<'_> {
         let Some(top) = self.top_via(arrival.source, message) else {
             return;
         };
-        let flaw = arrival
-            .flaw
-            .map(|error| Refusal::unparsable("Message", error));
-        let outcome =
-            Request::new(message, &top, flaw).and_then(|request| match arrival.source.side {
+        if arrival.source.side == Side::Access && via::is_ambiguous(&top) {
+            let flaw = arrival.flaw.or(Some(Refusal::malformed("Via")));
+            return self.rewrite(
+                Arrival { flaw, ..arrival },
+                message,
+                |out| via::write_unambiguous(out, message),
+                Self::dispatch,
+            );
+        }
+        let outcome = Request::new(message, &top, arrival.flaw).and_then(|request| {
+            match arrival.source.side {
                 Side::Access => self.handle_from_handset(&request),
                 Side::Core => self.handle_from_core(arrival, &request),
-            });
+            }
+        });
         if let Err(refusal) = outcome {
             self.refuse(message, &top, refusal);
         }

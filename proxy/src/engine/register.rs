@@ -24,9 +24,13 @@ impl Proxy<'_> {
         association: Option<&Association>,
     ) -> Result<(), Refusal> {
         let (shared, now) = (self.shared, self.link.now);
-        request.validate(false)?;
         let registering = Registering::new(&shared.keys, request)?;
         self.link.emergency = registering.sos;
+        if registering.sos {
+            request.validate_as_mended(false)?;
+        } else {
+            request.validate(false)?;
+        }
         self.check_rate(request)?;
         let renews = association.is_some_and(|association| registering.renews(association, now));
         // For one that answers a challenge, the core has already done most of the work. A refresh

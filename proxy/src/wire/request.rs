@@ -136,14 +136,17 @@ pub(crate) struct Request<'a> {
     pub(crate) max_forwards: Option<u32>,
     /// A fault that an emergency request survives, and any other does not.
     flaw: Option<Refusal>,
+    /// The same for a fault that `message` no longer has. An emergency registration survives it too.
+    mended: Option<Refusal>,
 }
 
 impl<'a> Request<'a> {
     pub(crate) fn new(
         message: &'a Message<'a>,
         top: &'a TopVia<'a>,
-        mut flaw: Option<Refusal>,
+        mended: Option<Refusal>,
     ) -> Result<Self, Refusal> {
+        let mut flaw = None;
         let StartLine::Request { method, token, uri } = message.start_line() else {
             return Err(Refusal::malformed("Request-Line"));
         };
@@ -186,6 +189,7 @@ impl<'a> Request<'a> {
             to_tag,
             max_forwards,
             flaw,
+            mended,
         })
     }
 
@@ -200,6 +204,11 @@ impl<'a> Request<'a> {
 
     /// The remaining checks of RFC 3261 16.3. Only a loop stops an emergency request.
     pub(crate) fn validate(&self, emergency: bool) -> Result<(), Refusal> {
+        self.mended.filter(|_| !emergency).map_or(Ok(()), Err)?;
+        self.validate_as_mended(emergency)
+    }
+
+    pub(crate) fn validate_as_mended(&self, emergency: bool) -> Result<(), Refusal> {
         if !emergency {
             self.flaw.map_or(Ok(()), Err)?;
             match Uri::parse(self.uri).map_err(|error| Refusal::unparsable("Request-URI", error))? {

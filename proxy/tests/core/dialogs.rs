@@ -88,6 +88,45 @@ fn giba_cannot_be_shown_a_forged_bottom_via() {
 }
 
 #[test]
+fn a_via_that_hides_a_claim_gets_400_or_is_cut_for_an_emergency() {
+    for hiding in [
+        r#";x=";received=127.0.1.2"#,
+        r#";x=a";received=127.0.1.2;y=""#,
+        r#";x="\";received=127.0.1.2;y=""#,
+        r#";x=", SIP/2.0/UDP 127.0.1.2"#,
+        ";x=<, SIP/2.0/UDP 127.0.1.2",
+        ";x=<, SIP/2.0/UDP 127.0.1.2;y=>",
+        ";x=(",
+    ] {
+        let make = |method, uri| {
+            request(method, uri, HANDSET, "").replace(";branch", &format!("{hiding};branch"))
+        };
+        let register = make("REGISTER", "sip:ims.example");
+        let mut lab = Lab::new();
+        lab.receive(HANDSET, &register);
+        assert_eq!(
+            (lab.times(HANDSET, "400").len(), lab.sent.len()),
+            (1, 1),
+            "{hiding}"
+        );
+        lab.receive(HANDSET, register.replace("5060>", "5060;sos>"));
+        lab.receive(HANDSET, make("INVITE", "tel:112"));
+        for (to, method) in [(SCSCF, "REGISTER"), (ECSCF[0], "INVITE")] {
+            let via = format!(";branch=z9hG4bK{method};received=127.0.1.1;rport=5060\r\n");
+            let forwarded = lab.last(to, method);
+            assert!(
+                forwarded.contains(&via) && !forwarded.contains("127.0.1.2"),
+                "{forwarded}"
+            );
+        }
+    }
+    let mut lab = Lab::new();
+    let register = request("REGISTER", "sip:ims.example", HANDSET, "");
+    lab.receive(HANDSET, register.replace(";rport", r#";x="a, <b>""#));
+    assert_eq!(lab.times(SCSCF, "REGISTER"), [0]);
+}
+
+#[test]
 fn an_empty_authorization_swallows_no_other_field() {
     let mut lab = Lab::new();
     let fields = "Authorization: Digest username=\"u\",response=\"r\"\r\nAuthorization:\r\n";
