@@ -108,8 +108,21 @@ impl Proxy<'_> {
             Method::Cancel => Err(unless_stranger(Reason::NoTransaction).into()),
             Method::Register => self.register(request, key, association),
             _ if request.is_in_dialog() => {
-                let forwarded = self.continue_dialog(request, key, &registry, claimed)?;
-                forwarded.ok_or(unless_stranger(Reason::NotInDialog).into())
+                if self
+                    .continue_dialog(request, key, &registry, claimed)?
+                    .is_some()
+                {
+                    return Ok(());
+                }
+                // The handset may have kept the tag of a call that failed, or that we have lost.
+                let within = |sos| association?.registration_for(request.message, sos, now);
+                if matches!(request.method, Method::Invite | Method::Message)
+                    && classify(shared, request, within(true).or(within(false))).is_some()
+                {
+                    return self.originate(&request.without_to_tag(), key, association);
+                }
+                request.validate(false)?;
+                Err(unless_stranger(Reason::NotInDialog).into())
             }
             _ => self.originate(request, key, association),
         }
@@ -325,6 +338,7 @@ impl Proxy<'_> {
         let found = find(name)
             .or_else(|| find(source))
             .or_else(|| find(in_route()?))
+            .filter(|(found, dialog)| dialog.route(found.leg).is_some())
             .filter(|(_, dialog)| {
                 let is_flow = source == dialog.flow.remote || source == dialog.handset;
                 of_user(dialog).is_some()
@@ -335,10 +349,10 @@ impl Proxy<'_> {
             registry.reconnect(association, request.top.source.flow);
         }
         self.link.emergency = found.is_some_and(|(_, dialog)| dialog.emergency);
-        request.validate(self.link.emergency)?;
         let Some((found, _)) = found else {
             return Ok(None);
         };
+        request.validate(self.link.emergency)?;
         // Or one call could use up the emergency share of the tables.
         if self.link.emergency && !matches!(request.method, Method::Ack | Method::Bye) {
             self.check_rate(request)?;

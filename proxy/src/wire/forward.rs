@@ -6,7 +6,7 @@ use mayday_sip::{HeaderName, HeaderSet, List, Message, NameAddr, Params, Splice,
 
 use super::edit::{remove_first_value, remove_params};
 use super::own::OwnNames;
-use super::request::{Request, TopVia};
+use super::request::{Request, TopVia, address_params};
 use super::route::RouteSet;
 use super::text::{Text, put};
 use crate::emergency::Service;
@@ -77,6 +77,7 @@ impl Forward<'_> {
             HeaderName::MaxForwards,
             HeaderName::Route,
             HeaderName::RecordRoute,
+            HeaderName::To,
         ];
         for header in message.headers_in(self.policy.scope().union(HeaderSet::of(&scope))) {
             match header.name {
@@ -101,6 +102,9 @@ impl Forward<'_> {
                     if let Some(token) = record_route.take() {
                         own.put_record_route(splice.before(header.line), listener, token);
                     }
+                }
+                HeaderName::To if request.has_stale_tag => {
+                    remove_params(&mut splice, address_params(header.value()).0, &["tag"])
                 }
                 _ => self.policy.apply(&mut splice, header),
             }

@@ -133,6 +133,8 @@ pub(crate) struct Request<'a> {
     pub(crate) from_tag: &'a [u8],
     /// Empty when there is none.
     pub(crate) to_tag: &'a [u8],
+    /// To has a tag that must not go on.
+    pub(super) has_stale_tag: bool,
     pub(crate) max_forwards: Option<u32>,
     /// A fault that an emergency request survives, and any other does not.
     flaw: Option<Refusal>,
@@ -187,10 +189,20 @@ impl<'a> Request<'a> {
             cseq,
             from_tag,
             to_tag,
+            has_stale_tag: false,
             max_forwards,
             flaw,
             mended,
         })
+    }
+
+    /// The same request, taken as the first of a dialog.
+    pub(crate) fn without_to_tag(&self) -> Self {
+        Self {
+            to_tag: b"",
+            has_stale_tag: true,
+            ..*self
+        }
     }
 
     pub(crate) fn source(&self) -> Endpoint {
@@ -249,12 +261,20 @@ pub(crate) fn unsupported_extensions<'a>(message: &Message<'a>) -> impl Iterator
 
 /// The tag of a From or To value, empty if there is none. A faulty value gives its best guess.
 pub(crate) fn tag_of(value: &[u8]) -> (&[u8], Option<ParseError>) {
+    let (params, error) = address_params(value);
+    (
+        params.get("tag").map(|tag| tag.value).unwrap_or_default(),
+        error,
+    )
+}
+
+#[inline]
+pub(super) fn address_params(value: &[u8]) -> (Params<'_>, Option<ParseError>) {
     match NameAddr::parse(value) {
-        Ok(address) => (address.tag().unwrap_or_default(), None),
+        Ok(address) => (address.params, None),
         Err(error) => {
             let after_uri = &value[memchr::memrchr(b'>', value).unwrap_or(0)..];
-            let tag = Params::split(after_uri).1.get("tag");
-            (tag.map(|tag| tag.value).unwrap_or_default(), Some(error))
+            (Params::split(after_uri).1, Some(error))
         }
     }
 }

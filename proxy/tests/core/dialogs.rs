@@ -188,3 +188,39 @@ fn a_bye_that_is_never_answered_or_gets_408_ends_the_dialog() {
         });
     }
 }
+
+#[test]
+fn an_emergency_request_with_a_stale_to_tag_is_a_new_one() {
+    let stale = ANSWERED.replace("tag=b", "tag=stale");
+    for (method, is_registered) in [
+        ("INVITE", true),
+        ("INVITE", false),
+        ("MESSAGE", true),
+        ("MESSAGE", false),
+    ] {
+        let mut lab = if is_registered {
+            Lab::registered().0
+        } else {
+            Lab::new()
+        };
+        for _ in 0..2 {
+            lab.receive(HANDSET, request(method, "tel:112", HANDSET, &stale));
+        }
+        assert_eq!(lab.times(ECSCF[0], method), [0]);
+        let forwarded = lab.last(ECSCF[0], method);
+        assert_eq!(field(&forwarded, "To"), "<sip:user@ims.example>");
+        assert_eq!(
+            !field(&forwarded, "P-Asserted-Identity").is_empty(),
+            is_registered
+        );
+        lab.receive(ECSCF[0], response(&forwarded, 200, ""));
+        assert_eq!(lab.times(HANDSET, "200"), [0]);
+        if method == "INVITE" {
+            // Now there is a dialog.
+            let again = request(method, "tel:112", HANDSET, ANSWERED).replace("bKINVITE", "bK2");
+            lab.receive(HANDSET, again);
+            assert!(field(&lab.last(ECSCF[0], method), "To").ends_with(";tag=b"));
+        }
+        lab.assert_drains();
+    }
+}
