@@ -12,7 +12,7 @@ pub(crate) use table::Dialogs;
 
 use crate::engine::Shared;
 use crate::flow::{Destination, Endpoint};
-use crate::registration::Pinned;
+use crate::registration::{Association, Pinned, Registration, Registrations};
 use crate::security::{Key, Keys};
 use crate::time::Time;
 use crate::wire::request::{Request, delta_seconds, is_target_refresh, to_tag};
@@ -41,8 +41,8 @@ pub(crate) struct Dialog {
     pub(crate) handset: Endpoint,
     /// The flow that the handset last used.
     pub(crate) flow: Destination,
-    /// The private user identity, if the handset is registered.
-    pub(crate) user: Option<Key>,
+    /// Absent if the handset is not registered.
+    pub(crate) user: Option<User>,
     pub(crate) emergency: bool,
     pub(crate) icid: Icid,
     /// Made by SUBSCRIBE or REFER, and so ended by NOTIFY or expiry (RFC 6665 4.4.1).
@@ -55,6 +55,23 @@ pub(crate) struct Dialog {
     legs: Vec<Leg>,
     /// Its entry in the table of GRUUs.
     gruu: Option<Key>,
+}
+
+/// The registration that a dialog was made within.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct User {
+    /// The private user identity.
+    pub(crate) private: Key,
+    device: Key,
+}
+
+impl User {
+    pub(crate) fn of(registration: &Registration) -> Self {
+        Self {
+            private: registration.subscriber.private,
+            device: registration.device,
+        }
+    }
 }
 
 /// The IMS charging identifier (RFC 7315 4.6).
@@ -152,7 +169,7 @@ pub(crate) struct Outcome<'a> {
 pub(crate) struct Party {
     pub(crate) handset: Endpoint,
     pub(crate) flow: Destination,
-    pub(crate) user: Option<Key>,
+    pub(crate) user: Option<User>,
     pub(crate) emergency: bool,
 }
 
@@ -184,22 +201,39 @@ impl Dialog {
         Some(&leg.route)
     }
 
-    /// Where the handset is reached. `None` once its user is no longer registered, which ends any
-    /// dialog but an emergency one (TS 24.229 5.2.8.1.4).
-    pub(crate) fn reach(&self, registry: &Pinned, now: Time) -> Option<Destination> {
+    /// The association of the dialog's flow, while its user is registered there.
+    pub(crate) fn association<'a>(
+        &self,
+        registry: &'a Pinned,
+        now: Time,
+    ) -> Option<&'a Association> {
+        let user = self.user?.private;
         let names = [
             self.handset,
             self.flow.remote,
             Endpoint::udp(self.handset.ip, self.flow.listening_port),
         ];
-        let association = self.user.and_then(|user| {
-            names.into_iter().find_map(|name| {
-                registry
-                    .find(name)
-                    .filter(|known| known.has_user(user, now))
-            })
-        });
-        match association {
+        names.into_iter().find_map(|name| {
+            registry
+                .find(name)
+                .filter(|known| known.has_user(user, now))
+        })
+    }
+
+    /// Where the handset is reached. `None` once its user is no longer registered, which ends any
+    /// dialog but an emergency one (TS 24.229 5.2.8.1.4).
+    pub(crate) fn reach(
+        &self,
+        registry: &Pinned,
+        registrations: &Registrations,
+        now: Time,
+    ) -> Option<Destination> {
+        let moved = || {
+            let user = self.user?;
+            let known = registry.get(registrations.holder(user.device)?)?;
+            known.has_user(user.private, now).then_some(known.flow)
+        };
+        match self.association(registry, now) {
             // The handset may have opened a new connection since.
             Some(known)
                 if self.flow.is_reliable() && known.flow.is_reliable() && known.is_connected() =>
@@ -207,7 +241,7 @@ impl Dialog {
                 Some(known.flow)
             }
             Some(_) => Some(self.flow),
-            None => self.emergency.then_some(self.flow),
+            None => moved().or(self.emergency.then_some(self.flow)),
         }
     }
 

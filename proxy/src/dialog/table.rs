@@ -10,6 +10,7 @@ use super::{
 };
 use crate::engine::Shared;
 use crate::flow::{Endpoint, Side};
+use crate::registration::Registrations;
 use crate::security::Key;
 use crate::table::{Resolution, Slot, Table};
 use crate::time::Time;
@@ -224,13 +225,20 @@ impl Dialogs {
 
     /// Forgets one dialog if its time is up, without any message (TS 24.229 5.2.8.1.4). Returns
     /// whether there was one to look at.
-    pub(crate) fn handle_timeout(&mut self, shared: &Shared, now: Time) -> bool {
+    pub(crate) fn handle_timeout(
+        &mut self,
+        shared: &Shared,
+        registrations: &Registrations,
+        now: Time,
+    ) -> bool {
         let Some(slot) = self.table.pop_due(now) else {
             return false;
         };
         let alive = self.table.get(slot).filter(|dialog| {
             (dialog.expires > now || dialog.creating > 0)
-                && dialog.reach(&shared.registry.pin(), now).is_some()
+                && dialog
+                    .reach(&shared.registry.pin(), registrations, now)
+                    .is_some()
         });
         match alive.map(|dialog| dialog.expires) {
             Some(expires) if expires > now => {

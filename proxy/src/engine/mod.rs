@@ -177,9 +177,12 @@ impl Engine {
             batch
                 .clone()
                 .all(|_| proxy.state.registrations.handle_timeout(shared, now));
-            batch
-                .clone()
-                .all(|_| proxy.state.dialogs.handle_timeout(shared, now));
+            batch.clone().all(|_| {
+                proxy
+                    .state
+                    .dialogs
+                    .handle_timeout(shared, &proxy.state.registrations, now)
+            });
         });
     }
 

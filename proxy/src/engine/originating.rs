@@ -5,7 +5,7 @@ use mayday_sip::{HeaderName, Method};
 use super::forwarding::Routed;
 use super::receive::is_reconnection;
 use super::{Proxy, Shared};
-use crate::dialog::{Dialog, Icid, Party, creates_dialog};
+use crate::dialog::{Dialog, Icid, Party, User, creates_dialog};
 use crate::emergency::{Caller, Match, Scope, Service, screen, visited_country};
 use crate::flow::Endpoint;
 use crate::metrics::Reason;
@@ -250,7 +250,7 @@ impl Proxy<'_> {
             },
         )?;
         let dialog = creates_dialog(request.method).then(|| {
-            let user = registration.map(|registration| registration.subscriber.private);
+            let user = registration.map(User::of);
             let party = Party {
                 handset,
                 flow: request.top.source.flow,
@@ -333,7 +333,11 @@ impl Proxy<'_> {
         let find = |handset| self.state.dialogs.find(shared, handset, request);
         let name = association.map_or(source, |association| association.handset);
         let of_user = |dialog: &Dialog| {
-            association.filter(|known| dialog.user.is_some_and(|user| known.has_user(user, now)))
+            association.filter(|known| {
+                dialog
+                    .user
+                    .is_some_and(|user| known.has_user(user.private, now))
+            })
         };
         let found = find(name)
             .or_else(|| find(source))
@@ -342,7 +346,8 @@ impl Proxy<'_> {
             .filter(|(_, dialog)| {
                 let is_flow = source == dialog.flow.remote || source == dialog.handset;
                 of_user(dialog).is_some()
-                    || (is_flow && dialog.reach(registry, now).is_some())
+                    || (is_flow
+                        && (dialog.emergency || dialog.association(registry, now).is_some()))
                     || (dialog.emergency && is_reconnection(dialog.flow, request.top))
             });
         if let Some(association) = found.and_then(|(_, dialog)| of_user(dialog)) {

@@ -6,7 +6,7 @@ use super::Proxy;
 use super::forwarding::Routed;
 use super::outbox::HandoverKind;
 use super::receive::Arrival;
-use crate::dialog::{Icid, Party, creates_dialog};
+use crate::dialog::{Icid, Party, User, creates_dialog};
 use crate::flow::{Destination, Endpoint, steering_hash};
 use crate::metrics::Reason;
 use crate::overload::Class;
@@ -159,7 +159,7 @@ impl Proxy<'_> {
         };
         let transaction = self.deliver(request, key, addressee.routing, &delivery)?;
         let dialog = delivery.record_route.then(|| {
-            let user = Some(registration.subscriber.private);
+            let user = Some(User::of(registration));
             let party = Party {
                 handset: delivery.handset,
                 flow: delivery.to,
@@ -186,7 +186,7 @@ impl Proxy<'_> {
         request.validate(self.link.emergency)?;
         let (found, dialog) = found.ok_or(Reason::NoDialog)?;
         let to = dialog
-            .reach(&shared.registry.pin(), now)
+            .reach(&shared.registry.pin(), &self.state.registrations, now)
             .ok_or(Reason::NoDialog)?;
         self.check_room(request)?;
         let (_, used) = self

@@ -14,6 +14,8 @@ pub(super) struct Binding<'a> {
     pub(super) sos: bool,
     /// In seconds, from the parameter or else from Expires.
     pub(super) expires: Option<u32>,
+    /// The parameters of the field, as written.
+    params: &'a [u8],
 }
 
 impl<'a> Binding<'a> {
@@ -43,6 +45,28 @@ impl<'a> Binding<'a> {
         own.max_by_key(|other| other.expires.unwrap_or(1))
     }
 
+    pub(super) fn renewed_for(self, expires: Option<u32>) -> Self {
+        Self { expires, ..self }
+    }
+
+    /// `+sip.instance` and `reg-id`, which tell a user's devices and their flows apart (RFC 5626 4).
+    pub(super) fn instance(&self) -> [&'a [u8]; 2] {
+        let params = Params::new(self.params);
+        ["+sip.instance", "reg-id"]
+            .map(|name| params.get(name).map_or(&b""[..], |param| param.value))
+    }
+
+    /// Whether a 200 shows that the registrar no longer has the contact with this key.
+    pub(super) fn is_dropped(keys: &Keys, ok: &Message<'a>, contact: Key) -> bool {
+        let listed = ok
+            .values(HeaderName::Contact)
+            .flat_map(|value| Self::parse(None, value));
+        ok.header(HeaderName::Contact).is_some()
+            && !listed
+                .filter(|other| !other.is_removal())
+                .any(|other| other.key(keys) == contact)
+    }
+
     pub(super) fn is_removal(&self) -> bool {
         self.expires == Some(0) || self.is_wildcard()
     }
@@ -67,6 +91,7 @@ impl<'a> Binding<'a> {
                 uri: value,
                 sos: false,
                 expires: header_expires,
+                params: b"",
             });
         }
         let address =
@@ -82,6 +107,7 @@ impl<'a> Binding<'a> {
             uri: address.uri,
             sos,
             expires: expires.or(header_expires),
+            params: address.params.as_bytes(),
         })
     }
 }

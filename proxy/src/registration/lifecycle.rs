@@ -30,6 +30,8 @@ const MAX_SHARED_ROUTES: usize = 1024;
 /// A worker's part in the registry: it writes the entries of the handsets that it owns.
 pub(crate) struct Registrations {
     expiry: Table<Endpoint>,
+    /// The association of each [device](Registration::device).
+    devices: Table<Endpoint>,
     /// Most handsets have the same Service-Route, so they share one copy.
     routes: HashMap<Key, Arc<RouteSet>, Keys>,
 }
@@ -50,6 +52,7 @@ impl Registrations {
     pub(crate) fn new(keys: &Keys) -> Self {
         Self {
             expiry: Table::new(Resolution::COARSE),
+            devices: Table::new(Resolution::COARSE),
             routes: HashMap::with_hasher(keys.clone()),
         }
     }
@@ -81,12 +84,22 @@ impl Registrations {
                     grant(&shared.keys, exchange, &requested, &registrations)
                 {
                     let expires = now + Duration::from_secs(seconds.into());
+                    let user = (
+                        Endpoint::udp(handset.ip, 0),
+                        registering.subscriber.private,
+                        registering.id,
+                    );
+                    let device = shared.keys.texts_key(user, requested.instance());
                     let earlier = registrations.iter().find(|known| is_renewed(known));
-                    let Some(new) =
-                        self.registration(shared, exchange, earlier, (sos, contact, expires))
-                    else {
+                    let Some(new) = self.registration(
+                        shared,
+                        exchange,
+                        earlier,
+                        (sos, contact, device, expires),
+                    ) else {
                         return;
                     };
+                    self.end_on_former_flow(shared, &registry, now, exchange, &new);
                     insert(&mut registrations, new);
                     let association = Association {
                         handset,
@@ -123,6 +136,48 @@ impl Registrations {
                 },
             );
         }
+    }
+
+    /// The association in which a device is registered now.
+    pub(crate) fn holder(&self, device: Key) -> Option<Endpoint> {
+        self.devices.get(self.devices.find(device)?).copied()
+    }
+
+    /// A NAT gives the port that a handset has left to anyone. A contact that the registrar keeps
+    /// beside the new one may be another device of the user.
+    fn end_on_former_flow(
+        &mut self,
+        shared: &Shared,
+        registry: &Pinned,
+        now: Time,
+        exchange: &Exchange,
+        new: &Registration,
+    ) {
+        let former = self
+            .holder(new.device)
+            .filter(|&former| former != exchange.handset);
+        let Some(former) = former.and_then(|former| registry.get(former)) else {
+            return;
+        };
+        let has_moved = |known: &Registration| {
+            known.device == new.device
+                && (known.contact == new.contact
+                    || Binding::is_dropped(&shared.keys, exchange.response, known.contact))
+        };
+        let registrations = former
+            .registrations(now)
+            .filter(|known| !has_moved(known))
+            .cloned()
+            .collect();
+        self.store(
+            shared,
+            registry,
+            now,
+            Association {
+                registrations,
+                ..*former
+            },
+        );
     }
 
     /// Ends the expired registrations of one association. Returns whether there was one to look at.
@@ -174,6 +229,22 @@ impl Registrations {
             self.expiry.put(slot, association.handset);
             self.expiry.schedule(slot, now, next_expiry(&association));
         }
+        let handset = association.handset;
+        for old in registry
+            .get(handset)
+            .iter()
+            .flat_map(|old| &old.registrations)
+        {
+            if let Some(slot) = self.devices.find(old.device)
+                && self.devices.get(slot) == Some(&handset)
+            {
+                self.devices.remove(slot);
+            }
+        }
+        for registration in &association.registrations {
+            let slot = self.devices.reserve(registration.device);
+            self.devices.put(slot, handset);
+        }
         association.registrations.shrink_to_fit();
         registry.store(association);
     }
@@ -184,7 +255,7 @@ impl Registrations {
         shared: &Shared,
         exchange: &Exchange,
         earlier: Option<&Registration>,
-        (sos, contact, expires): (bool, Key, Time),
+        (sos, contact, device, expires): (bool, Key, Key, Time),
     ) -> Option<Registration> {
         let Exchange {
             registering,
@@ -222,6 +293,7 @@ impl Registrations {
             sos,
             subscriber: registering.subscriber,
             contact,
+            device,
             expires,
             identities,
             service_route,
@@ -255,10 +327,7 @@ fn grant(
     }
     let granted = if response.header(HeaderName::Contact).is_none() {
         let expires = response.value(HeaderName::Expires).and_then(delta_seconds);
-        Binding {
-            expires: expires.filter(|_| !requested.is_removal()),
-            ..*requested
-        }
+        requested.renewed_for(expires.filter(|_| !requested.is_removal()))
     } else {
         // The 200 decides the kind (TS 24.229 5.2.10.1), unless its entry is that of the handset's
         // other registration, which may have the same URI (7.2A.13.3).

@@ -31,6 +31,8 @@ pub(crate) struct Registration {
     pub(crate) subscriber: Subscriber,
     /// The registered Contact URI.
     contact: Key,
+    /// The same on whichever port of its address the handset registers.
+    pub(crate) device: Key,
     pub(crate) expires: Time,
     pub(crate) identities: Identities,
     pub(crate) service_route: Arc<RouteSet>,

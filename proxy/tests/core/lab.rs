@@ -247,6 +247,18 @@ pub(crate) fn request(method: &str, uri: &str, from: &str, fields: &str) -> Stri
     )
 }
 
+/// A request of the core in the dialog that its [`response`] to `invite` made.
+pub(crate) fn request_of_callee(method: &str, from: &str, invite: &str, fields: &str) -> String {
+    let (to, route) = (field(invite, "From"), field(invite, "Record-Route"));
+    let fields = format!("To: {to}\r\nRoute: {route}\r\n{fields}");
+    request(method, "sip:handset", from, &fields)
+        .replacen(";tag=a", ";tag=b", 1)
+        .replace(
+            &format!("Call-ID: {from}"),
+            &format!("Call-ID: {}", field(invite, "Call-ID")),
+        )
+}
+
 pub(crate) fn response(request: &str, status: u16, fields: &str) -> String {
     let echoed = [
         "Via:",
