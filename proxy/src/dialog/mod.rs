@@ -47,6 +47,8 @@ pub(crate) struct Dialog {
     pub(crate) icid: Icid,
     /// Made by SUBSCRIBE or REFER, and so ended by NOTIFY or expiry (RFC 6665 4.4.1).
     subscription: bool,
+    /// Subscriptions that were made within a call, and outlast it (RFC 5057 2).
+    inner_subscriptions: u8,
     /// Requests that make this dialog and have had no final response.
     creating: u16,
     /// Tells it from a dialog with the same key that it displaced, whose transactions may live on.
@@ -104,6 +106,16 @@ struct Leg {
     route: RouteSet,
 }
 
+impl Leg {
+    fn takes(&self, method: Method) -> bool {
+        match self.state {
+            LegState::Early | LegState::Confirmed => true,
+            LegState::HungUp => matches!(method, Method::Notify | Method::Subscribe),
+            LegState::Ended => false,
+        }
+    }
+}
+
 /// Stands for the tag of the party on the core side.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct LegId(u32);
@@ -134,6 +146,8 @@ impl LegId {
 enum LegState {
     Early,
     Confirmed,
+    /// The call has ended, but a subscription made within it has not.
+    HungUp,
     /// Kept, so that a late copy of the 2xx does not bring it back.
     Ended,
 }
@@ -152,6 +166,10 @@ enum Effect {
     Create,
     Refresh,
     End,
+    /// Starts a subscription within a call.
+    Subscribe,
+    /// Ends one.
+    Unsubscribe,
 }
 
 /// A response to a request that has a [`DialogUse`].
@@ -192,13 +210,10 @@ impl Dialog {
         )
     }
 
-    /// The route of a leg that has not ended.
-    pub(crate) fn route(&self, leg: LegId) -> Option<&RouteSet> {
-        let leg = self
-            .legs
-            .iter()
-            .find(|known| known.id == leg && known.state != LegState::Ended)?;
-        Some(&leg.route)
+    /// The route of a leg that still takes requests of `method`.
+    pub(crate) fn route(&self, leg: LegId, method: Method) -> Option<&RouteSet> {
+        let leg = self.legs.iter().find(|known| known.id == leg)?;
+        leg.takes(method).then_some(&leg.route)
     }
 
     /// The association of the dialog's flow, while its user is registered there.
@@ -255,7 +270,7 @@ impl Dialog {
                 route: route_of_request(shared, request),
             });
         }
-        let Some(leg) = self.leg_mut(leg).filter(|leg| leg.state != LegState::Ended) else {
+        let Some(leg) = self.leg_mut(leg).filter(|leg| leg.takes(request.method)) else {
             return false;
         };
         if is_target_refresh(request.method) {
@@ -269,24 +284,43 @@ impl Dialog {
 
     /// Takes an in-dialog request from either side, and tells what its outcome will mean.
     fn handle_request(&mut self, shared: &Shared, now: Time, request: &Request) -> Option<Effect> {
-        if !self.subscription {
-            self.expires = now + shared.config.limits.dialog_lifetime;
-        } else if let (Method::Notify, Some(state)) = (
-            request.method,
-            request.message.value(HeaderName::SubscriptionState),
-        ) {
-            let (state, params) = Params::split(state);
-            if state.eq_ignore_ascii_case(b"terminated") {
+        let state = (request.method == Method::Notify)
+            .then(|| request.message.value(HeaderName::SubscriptionState))
+            .flatten()
+            .map(Params::split);
+        let terminates = state
+            .as_ref()
+            .is_some_and(|(state, _)| state.eq_ignore_ascii_case(b"terminated"));
+        if self.subscription {
+            if terminates {
                 return Some(Effect::End);
             }
-            self.subscribe_for(shared, now, params.get("expires").map(|param| param.value));
+            let expires = state.and_then(|(_, params)| params.get("expires"));
+            self.subscribe_for(shared, now, expires.map(|param| param.value));
+        } else {
+            self.prolong_call(shared, now);
         }
         match request.method {
             Method::Bye => Some(Effect::End),
             // These fail on their own without harm to a call (RFC 5057 5.1).
-            Method::Notify | Method::Subscribe | Method::Refer if !self.subscription => None,
+            Method::Notify if !self.subscription => terminates.then_some(Effect::Unsubscribe),
+            Method::Subscribe | Method::Refer if !self.subscription => {
+                self.inner_subscriptions = self.inner_subscriptions.saturating_add(1);
+                Some(Effect::Subscribe)
+            }
             method => is_target_refresh(method).then_some(Effect::Refresh),
         }
+    }
+
+    /// After the BYE, a NOTIFY is awaited for as long as the call that a REFER asked for may ring.
+    fn prolong_call(&mut self, shared: &Shared, now: Time) {
+        let config = &shared.config;
+        let lifetime = config.limits.dialog_lifetime;
+        self.expires = now
+            + match self.has(LegState::HungUp) && !self.has(LegState::Confirmed) {
+                true => lifetime.min(config.timers.c + config.timers.timeout()),
+                false => lifetime,
+            };
     }
 
     fn handle_outcome(&mut self, shared: &Shared, now: Time, used: DialogUse, outcome: &Outcome) {
@@ -300,14 +334,27 @@ impl Dialog {
             self.creating = self.creating.saturating_sub(outcome.concludes.into());
             return self.establish(shared, used.leg, outcome);
         }
-        let emergency = self.emergency;
+        let unsubscribes = match (used.effect, outcome.status) {
+            (Effect::Unsubscribe, 401 | 407 | 491 | 503) => false,
+            (Effect::Unsubscribe, _) | (Effect::Subscribe, 300..) => outcome.concludes,
+            _ => false,
+        };
+        self.inner_subscriptions = self.inner_subscriptions.saturating_sub(unsubscribes.into());
+        let (emergency, is_subscribed) = (self.emergency, self.inner_subscriptions > 0);
         let Some(leg) = self.leg_mut(used.leg) else {
             return;
         };
         match (used.effect, outcome.status, success) {
             // The request will come again, with credentials or in its turn.
             (Effect::End, ..200 | 401 | 407 | 491 | 503, _) => {}
+            (Effect::End, ..)
+                if is_subscribed && matches!(leg.state, LegState::Confirmed | LegState::HungUp) =>
+            {
+                leg.state = LegState::HungUp;
+                self.prolong_call(shared, now);
+            }
             (Effect::End, ..) => leg.state = LegState::Ended,
+            (Effect::Subscribe | Effect::Unsubscribe, ..) => {}
             (_, 481, _) if !emergency => leg.state = LegState::Ended,
             (_, _, Some(response)) if outcome.core_peer.is_some() => {
                 leg.route
@@ -364,7 +411,13 @@ impl Dialog {
     }
 
     fn is_over(&self) -> bool {
-        self.creating == 0 && !self.legs.iter().any(|leg| leg.state == LegState::Confirmed)
+        self.creating == 0
+            && !self.has(LegState::Confirmed)
+            && (self.inner_subscriptions == 0 || !self.has(LegState::HungUp))
+    }
+
+    fn has(&self, state: LegState) -> bool {
+        self.legs.iter().any(|leg| leg.state == state)
     }
 
     fn leg_mut(&mut self, id: LegId) -> Option<&mut Leg> {

@@ -91,6 +91,7 @@ impl Dialogs {
                     emergency,
                     icid,
                     subscription,
+                    inner_subscriptions: 0,
                     creating,
                     generation,
                     expires,
@@ -106,7 +107,7 @@ impl Dialogs {
             Role::Originating => save_gruu(shared, &mut dialog, request),
             Role::Terminating => {
                 leg = LegId::of(request.from_tag);
-                if dialog.route(leg).is_none() {
+                if dialog.route(leg, request.method).is_none() {
                     dialog.set_leg(Leg {
                         id: leg,
                         state: LegState::Early,
@@ -171,7 +172,7 @@ impl Dialogs {
                 .admit_from_core(shared, request, found.leg)
                 .then_some(())?,
             Side::Access => {
-                dialog.route(found.leg)?;
+                dialog.route(found.leg, request.method)?;
                 let flow = request.top.source.flow;
                 if dialog.emergency && dialog.flow.remote != flow.remote {
                     shared.directory.count_flow(dialog.flow.remote, -1);

@@ -342,7 +342,7 @@ impl Proxy<'_> {
         let found = find(name)
             .or_else(|| find(source))
             .or_else(|| find(in_route()?))
-            .filter(|(found, dialog)| dialog.route(found.leg).is_some())
+            .filter(|(found, dialog)| dialog.route(found.leg, request.method).is_some())
             .filter(|(_, dialog)| {
                 let is_flow = source == dialog.flow.remote || source == dialog.handset;
                 of_user(dialog).is_some()
@@ -370,7 +370,7 @@ impl Proxy<'_> {
         else {
             return Ok(None);
         };
-        let Some(route) = dialog.route(found.leg) else {
+        let Some(route) = dialog.route(found.leg, request.method) else {
             return Ok(None);
         };
 

@@ -1,6 +1,8 @@
 //! Dialogs and registrations that meet unusual, but legal, orders of events.
 
-use crate::lab::{ANSWERED, CALLEE, ECSCF, HANDSET, Lab, SCSCF, field, request, response};
+use crate::lab::{
+    ANSWERED, CALLEE, ECSCF, HANDSET, Lab, SCSCF, field, request, request_of_callee, response,
+};
 use crate::timers::both_ways;
 
 #[test]
@@ -221,6 +223,35 @@ fn an_emergency_request_with_a_stale_to_tag_is_a_new_one() {
             lab.receive(HANDSET, again);
             assert!(field(&lab.last(ECSCF[0], method), "To").ends_with(";tag=b"));
         }
+        lab.assert_drains();
+    }
+}
+
+/// RFC 5057 2, RFC 5589 6.
+#[test]
+fn the_subscription_of_a_refer_outlasts_the_call() {
+    for (refer_status, is_notified) in [(202, true), (202, false), (403, false)] {
+        let (mut lab, _) = Lab::registered();
+        lab.receive(HANDSET, request("INVITE", CALLEE, HANDSET, ""));
+        let invite = lab.last(SCSCF, "INVITE");
+        lab.receive(SCSCF, response(&invite, 200, ""));
+        for (method, status) in [("REFER", refer_status), ("BYE", 200)] {
+            lab.receive(HANDSET, request(method, CALLEE, HANDSET, ANSWERED));
+            lab.receive(SCSCF, response(&lab.last(SCSCF, method), status, ""));
+        }
+        lab.wait(150);
+        assert_eq!(lab.tables().dialogs, u64::from(refer_status == 202));
+        lab.receive(SCSCF, request_of_callee("INFO", SCSCF, &invite, ""));
+        assert_eq!(lab.times(SCSCF, "481"), [1500]);
+        if is_notified {
+            let state = "Subscription-State: terminated\r\n";
+            lab.receive(SCSCF, request_of_callee("NOTIFY", SCSCF, &invite, state));
+            lab.receive(HANDSET, response(&lab.last(HANDSET, "NOTIFY"), 200, ""));
+            assert_eq!(lab.times(SCSCF, "200"), [1500]);
+        } else {
+            lab.wait(70);
+        }
+        assert_eq!(lab.tables().dialogs, 0);
         lab.assert_drains();
     }
 }
