@@ -34,6 +34,7 @@ macro_rules! header_names {
 
 header_names! {
     Accept "Accept",
+    AdditionalIdentity "Additional-Identity",
     Allow "Allow",
     AttestationInfo "Attestation-Info",
     AuthenticationInfo "Authentication-Info",
@@ -44,6 +45,7 @@ header_names! {
     ContentLength "Content-Length" "l",
     ContentType "Content-Type" "c",
     CSeq "CSeq",
+    DcInfo "DC-Info",
     Event "Event" "o",
     Expires "Expires",
     FeatureCaps "Feature-Caps",
@@ -76,6 +78,7 @@ header_names! {
     RemotePartyId "Remote-Party-ID",
     Require "Require",
     ResourcePriority "Resource-Priority",
+    ResponseSource "Response-Source",
     RestorationInfo "Restoration-Info",
     Route "Route",
     SecurityClient "Security-Client",

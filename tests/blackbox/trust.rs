@@ -3,7 +3,7 @@
 use crate::harness::*;
 
 /// What only the network may say. Each value has the word `forged`.
-const NETWORK_ONLY: [(&str, &str); 16] = [
+const NETWORK_ONLY: [(&str, &str); 19] = [
     ("P-Asserted-Identity", "<sip:forged@lab.invalid>"),
     ("p-asserted-identity ", "<sip:forged-again@lab.invalid>"),
     ("P-Charging-Vector", "icid-value=forged"),
@@ -23,6 +23,9 @@ const NETWORK_ONLY: [(&str, &str); 16] = [
     ("Service-Route", "<sip:forged.invalid;lr>"),
     ("Attestation-Info", "forged"),
     ("Origination-Id", "forged"),
+    ("Additional-Identity", "<sip:forged@lab.invalid>"),
+    ("DC-Info", "forged"),
+    ("Response-Source", "fe=<urn:3gpp:fe:forged>"),
 ];
 const CELL: &str = "3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010100070000a01";
 

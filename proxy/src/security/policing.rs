@@ -1,7 +1,7 @@
 //! What may not cross the edge of the trust domain (TS 24.229 4.4, 5.2.1).
 
 use mayday_sip::HeaderName::*;
-use mayday_sip::{Header, HeaderSet, List, Message, NameAddr, Params, Splice, StartLine};
+use mayday_sip::{Header, HeaderSet, List, Message, NameAddr, Param, Splice, StartLine, unescape};
 
 use super::authentication::{mark_integrity, remove_keys};
 use crate::wire::edit::{remove_params, retain_values};
@@ -24,6 +24,8 @@ const EITHER_WAY: HeaderSet = HeaderSet::of(&[
 
 /// Only the network may say these things, and only we choose the route.
 const FROM_HANDSET: HeaderSet = EITHER_WAY.union(HeaderSet::of(&[
+    AdditionalIdentity,
+    DcInfo,
     FeatureCaps,
     PAssertedIdentity,
     PAssertedService,
@@ -34,6 +36,7 @@ const FROM_HANDSET: HeaderSet = EITHER_WAY.union(HeaderSet::of(&[
     PriorityVerstat,
     RecordRoute,
     RemotePartyId,
+    ResponseSource,
     Route,
     SecurityClient,
     SecurityServer,
@@ -43,6 +46,7 @@ const FROM_HANDSET: HeaderSet = EITHER_WAY.union(HeaderSet::of(&[
 
 const EDITED_FROM_HANDSET: HeaderSet = HeaderSet::of(&[
     Authorization,
+    Contact,
     From,
     Geolocation,
     PAccessNetworkInfo,
@@ -50,6 +54,7 @@ const EDITED_FROM_HANDSET: HeaderSet = HeaderSet::of(&[
     Priority,
     ProxyRequire,
     Require,
+    To,
 ]);
 
 /// The location of the other party is not the handset's to know.
@@ -58,16 +63,26 @@ const TO_HANDSET: HeaderSet =
 
 const EDITED_TO_HANDSET: HeaderSet = HeaderSet::of(&[
     AuthenticationInfo,
+    From,
     PAssertedIdentity,
+    PAssociatedUri,
+    PCalledPartyId,
+    Path,
     ProxyAuthenticate,
+    ServiceRoute,
     WwwAuthenticate,
 ]);
+
+/// URI parameters that stay within the trust domain (TS 24.229 4.4.1).
+const PARAMS_TO_HANDSET: &[&str] = &["cpc", "iotl", "oli"];
+const PARAMS_FROM_HANDSET: &[&str] = &["cpc", "iotl", "oli", "verstat"];
 
 /// The treatment of one message at the boundary.
 #[derive(Clone, Copy)]
 pub(crate) struct Policy {
     removed: HeaderSet,
     edited: HeaderSet,
+    uri_params: &'static [&'static str],
     integrity_protected: Option<&'static str>,
 }
 
@@ -75,6 +90,7 @@ impl Policy {
     pub(crate) const FROM_HANDSET: Self = Self {
         removed: FROM_HANDSET,
         edited: EDITED_FROM_HANDSET,
+        uri_params: PARAMS_FROM_HANDSET,
         integrity_protected: None,
     };
 
@@ -106,6 +122,7 @@ impl Policy {
         Self {
             removed,
             edited: EDITED_TO_HANDSET,
+            uri_params: PARAMS_TO_HANDSET,
             integrity_protected: None,
         }
     }
@@ -126,10 +143,10 @@ impl Policy {
             name if !self.edited.contains(name) => {}
             Authorization => mark_integrity(splice, header, self.integrity_protected),
             AuthenticationInfo | ProxyAuthenticate | WwwAuthenticate => remove_keys(splice, header),
-            From | PPreferredIdentity => {
-                remove_uri_params(splice, header, &["cpc", "oli", "verstat"])
+            Contact | From | PAssertedIdentity | PAssociatedUri | PCalledPartyId
+            | PPreferredIdentity | Path | ServiceRoute | To => {
+                self.remove_uri_params(splice, header.value())
             }
-            PAssertedIdentity => remove_uri_params(splice, header, &["cpc", "oli"]),
             Geolocation => {
                 for location in List::new(header.value()).flat_map(NameAddr::parse) {
                     remove_params(splice, location.params, &["loc-src"]);
@@ -143,6 +160,18 @@ impl Policy {
             // The agreement is with us, the first hop (RFC 3329 2.3.1).
             ProxyRequire | Require => retain_values(splice, header, |tag| !is(tag, "sec-agree")),
             _ => {}
+        }
+    }
+
+    /// By text, since such a parameter may stand in a tel URI, in the user part of a SIP URI,
+    /// after its host or after the URI, and the value may be ill-formed.
+    #[inline]
+    pub(crate) fn remove_uri_params(&self, splice: &mut Splice, text: &[u8]) {
+        for at in memchr::memchr_iter(b';', text) {
+            let rest = &text[at + 1..];
+            if let Some(length) = length_if_named(rest, self.uri_params) {
+                splice.remove(&text[at..=at + length]);
+            }
         }
     }
 }
@@ -159,16 +188,21 @@ pub(crate) fn is_network_provided(access_network_info: &[u8]) -> bool {
     })
 }
 
-/// Such parameters stand in a tel URI, in the user part of a SIP URI, or after its host.
-fn remove_uri_params(splice: &mut Splice, header: Header, names: &[&str]) {
-    let value = header.value();
-    let in_brackets = &value[..memchr::memrchr(b'>', value).unwrap_or(0)];
-    if memchr::memchr(b';', in_brackets).is_none() {
-        return;
+/// The length of the parameter that `text` starts with, if it has one of `names`.
+#[inline]
+fn length_if_named(text: &[u8], names: &[&str]) -> Option<usize> {
+    // Nearly every other one is told by its first letter.
+    let first = text.first()?.to_ascii_lowercase();
+    if first.is_ascii_alphabetic() && !names.iter().any(|name| name.as_bytes()[0] == first) {
+        return None;
     }
-    for address in List::new(value).flat_map(NameAddr::parse) {
-        for part in address.uri.split(|&byte| byte == b'@') {
-            remove_params(splice, Params::split(part).1, names);
-        }
-    }
+    let end = text.iter().position(|byte| b";>@?,".contains(byte));
+    let param = Param::new(&text[..end.unwrap_or(text.len())]);
+    let name = unescape(param.name).map(|byte| byte.to_ascii_lowercase());
+    // Removing half of a quoted string would change how the rest is split.
+    let is_whole = memchr::memchr_iter(b'"', param.raw)
+        .count()
+        .is_multiple_of(2);
+    (is_whole && names.iter().any(|known| name.clone().eq(known.bytes())))
+        .then_some(param.raw.len())
 }

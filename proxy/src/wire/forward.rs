@@ -8,7 +8,7 @@ use super::edit::{remove_first_value, remove_params};
 use super::own::OwnNames;
 use super::request::{Request, TopVia, address_params};
 use super::route::RouteSet;
-use super::text::{Text, put};
+use super::text::put;
 use crate::emergency::Service;
 use crate::flow::{ListenerId, Side};
 use crate::security::FlowToken;
@@ -21,16 +21,6 @@ pub(crate) enum Target<'a> {
     Received(&'a [u8]),
     Service(Service<'a>),
     Address(SocketAddr),
-}
-
-impl Text for Target<'_> {
-    fn put(self, out: &mut Vec<u8>) {
-        match self {
-            Self::Received(uri) => put!(out, uri),
-            Self::Service(service) => put!(out, service),
-            Self::Address(address) => put!(out, "sip:", address),
-        }
-    }
 }
 
 /// What becomes of Route, beyond what the policy removes.
@@ -62,10 +52,12 @@ impl Forward<'_> {
     ) {
         let message = request.message;
         let strict = self.strict_router();
-        let target = strict
-            .as_ref()
-            .map_or(self.target, |(uri, _)| Target::Received(uri));
-        put!(out, request.token, " ", target, " SIP/2.0\r\n");
+        put!(out, request.token, " ");
+        match strict {
+            Some((uri, _)) => put!(out, uri),
+            None => self.put_target(out),
+        }
+        put!(out, " SIP/2.0\r\n");
         own.put_via(out, listener, branch);
 
         let block = message.header_block();
@@ -77,7 +69,6 @@ impl Forward<'_> {
             HeaderName::MaxForwards,
             HeaderName::Route,
             HeaderName::RecordRoute,
-            HeaderName::To,
         ];
         for header in message.headers_in(self.policy.scope().union(HeaderSet::of(&scope))) {
             match header.name {
@@ -104,7 +95,10 @@ impl Forward<'_> {
                     }
                 }
                 HeaderName::To if request.has_stale_tag => {
-                    remove_params(&mut splice, address_params(header.value()).0, &["tag"])
+                    let params = address_params(header.value()).0;
+                    let address = &header.value()[..header.value().len() - params.as_bytes().len()];
+                    self.policy.remove_uri_params(&mut splice, address);
+                    remove_params(&mut splice, params, &["tag"]);
                 }
                 _ => self.policy.apply(&mut splice, header),
             }
@@ -115,8 +109,16 @@ impl Forward<'_> {
             own.put_record_route(out, listener, token);
         }
         match (self.routing, strict) {
-            (_, Some((_, []))) => put!(out, "Route: <", self.target, ">\r\n"),
-            (_, Some((_, rest))) => put!(out, "Route: ", rest, ", <", self.target, ">\r\n"),
+            (_, Some((_, rest))) => {
+                put!(
+                    out,
+                    "Route: ",
+                    rest,
+                    if rest.is_empty() { "<" } else { ", <" }
+                );
+                self.put_target(out);
+                put!(out, ">\r\n");
+            }
             (Routing::Set(set), None) if !set.values.is_empty() => {
                 put!(out, "Route: ", &*set.values, "\r\n")
             }
@@ -127,6 +129,18 @@ impl Forward<'_> {
         }
         add(out);
         put!(out, "\r\n", message.body());
+    }
+
+    fn put_target(&self, out: &mut Vec<u8>) {
+        match self.target {
+            Target::Received(uri) => {
+                let mut splice = Splice::new(uri, out);
+                self.policy.remove_uri_params(&mut splice, uri);
+                splice.finish();
+            }
+            Target::Service(service) => put!(out, service),
+            Target::Address(address) => put!(out, "sip:", address),
+        }
     }
 
     /// The URI of a next hop without `lr`, and the rest of the route (RFC 3261 16.6 step 6).

@@ -1,0 +1,53 @@
+//! What is taken from a message, and added to it, at the edge of the trust domain.
+
+use crate::lab::{ECSCF, HANDSET, Lab, SCSCF, field, request, response};
+
+const INNER: &str = ";cpc=inner;OLI=inner;%69otl=inner";
+
+#[test]
+fn cpc_oli_and_iotl_cross_the_boundary_in_neither_direction() {
+    let (mut lab, path) = Lab::registered();
+    let fields = format!("To: <sip:+1{INNER}@ims.example{INNER};user=phone>\r\nRoute: {path}\r\n");
+    let marked = |from| {
+        request("INVITE", &format!("tel:+1{INNER};isub=2"), from, &fields)
+            .replace(">;tag=a", &format!("{INNER}>{INNER};tag=a"))
+    };
+    lab.receive(
+        HANDSET,
+        marked(HANDSET).replace("1:5060>", &format!("1:5060{INNER}>")),
+    );
+    let invite = lab.last(SCSCF, "INVITE");
+    assert!(
+        invite.starts_with("INVITE tel:+1;isub=2 ") && !invite.contains("inner"),
+        "{invite}"
+    );
+    assert_eq!(field(&invite, "To"), "<sip:+1@ims.example;user=phone>");
+
+    lab.receive(SCSCF, marked(SCSCF));
+    let invite = lab.last(HANDSET, "INVITE");
+    assert!(invite.starts_with("INVITE tel:+1;isub=2 "));
+    assert_eq!(field(&invite, "From"), "<sip:user@ims.example>;tag=a");
+
+    let stranger = "127.0.1.2:5060";
+    let preferred = format!("P-Preferred-Identity: tel:+1{INNER}\r\n");
+    lab.receive(stranger, request("INVITE", "tel:112", stranger, &preferred));
+    assert_eq!(
+        field(&lab.last(ECSCF[0], "INVITE"), "P-Preferred-Identity"),
+        "tel:+1"
+    );
+}
+
+#[test]
+fn the_iotl_of_a_service_route_goes_to_the_core_and_not_to_the_handset() {
+    let mut lab = Lab::new();
+    let route = "<sip:127.0.0.20:5080;lr;iotl=visiteda-homea>";
+    lab.receive(HANDSET, request("REGISTER", "sip:ims.example", HANDSET, ""));
+    let fields = format!("Service-Route: {route}\r\n");
+    lab.receive(SCSCF, response(&lab.last(SCSCF, "REGISTER"), 200, &fields));
+    assert_eq!(
+        field(&lab.last(HANDSET, "200"), "Service-Route"),
+        "<sip:127.0.0.20:5080;lr>"
+    );
+    lab.receive(HANDSET, request("MESSAGE", "tel:+1", HANDSET, ""));
+    assert_eq!(field(&lab.last(SCSCF, "MESSAGE"), "Route"), route);
+}
