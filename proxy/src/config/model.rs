@@ -13,6 +13,8 @@ pub struct Config {
     pub(crate) node: Node,
     /// `access.listen`, then `core.listen`; indexed by [`ListenerId`].
     pub(crate) listeners: Vec<Listener>,
+    /// `access.network_type`: an access type of P-Access-Network-Info.
+    pub(crate) network_type: Option<String>,
     pub(crate) core: Core,
     pub(crate) emergency: Emergency,
     pub(crate) roaming: Vec<Partner>,

@@ -21,7 +21,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
         "node",
         &["domain", "network_id", "mcc", "workers", "backend", "dscp"],
     ),
-    ("access", &["listen", "security"]),
+    ("access", &["listen", "security", "network_type"]),
     (
         "core",
         &["listen", "registrars", "trusted", "failover_after"],

@@ -27,6 +27,7 @@ pub(super) fn config(root: &Section<'_>) -> Result<Config> {
         (security.non_empty()?).list(|item| item.choice(&[("ip", ())], &["ipsec", "tls"]))?;
     }
     Ok(Config {
+        network_type: access.optional("network_type", |value| value.text(syntax::token))?,
         core: core(&core_section, &listeners)?,
         emergency: emergency(&root.section("emergency")?, &listeners)?,
         roaming: roaming(root, &node)?,

@@ -96,6 +96,17 @@ impl Proxy<'_> {
                     shared.config.node.network_id.as_str(),
                     "\r\n"
                 );
+                // TS 24.229 5.2.2.3 step 3.
+                if let Some(access) = &shared.config.network_type
+                    && request.message.header(HeaderName::Authorization).is_none()
+                {
+                    put!(
+                        out,
+                        "P-Access-Network-Info: ",
+                        access.as_str(),
+                        ";network-provided\r\n"
+                    );
+                }
                 shared.own.put_charging_vector(out, &icid, true);
             },
         )?;

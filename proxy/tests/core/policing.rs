@@ -51,3 +51,23 @@ fn the_iotl_of_a_service_route_goes_to_the_core_and_not_to_the_handset() {
     lab.receive(HANDSET, request("MESSAGE", "tel:+1", HANDSET, ""));
     assert_eq!(field(&lab.last(SCSCF, "MESSAGE"), "Route"), route);
 }
+
+#[test]
+fn a_register_without_credentials_gains_the_configured_access_type() {
+    let fixed = r#"access.network_type = "ADSL""#;
+    for (settings, fields, expected) in [
+        (&[fixed][..], "", "ADSL;network-provided"),
+        (&[fixed], "Authorization: Digest username=\"u\"\r\n", ""),
+        (&[], "", ""),
+    ] {
+        let mut lab = Lab::with(settings);
+        lab.receive(
+            HANDSET,
+            request("REGISTER", "sip:ims.example", HANDSET, fields),
+        );
+        assert_eq!(
+            field(&lab.last(SCSCF, "REGISTER"), "P-Access-Network-Info"),
+            expected
+        );
+    }
+}
