@@ -34,12 +34,18 @@ fn a_full_table_refuses_calls_keeps_a_share_for_emergencies_and_recovers() {
                 "{limit}"
             );
             assert_eq!(lab.times(HANDSET, "503").len(), 5);
+            // One host gets half of the share, and then a ration.
             assert_eq!(
                 admitted(&mut lab, HANDSET, "INVITE", "tel:112", 70),
-                64,
+                32 + 8,
                 "{limit}"
             );
-            assert_eq!(lab.times(HANDSET, "380").len(), 6);
+            for host in 0..30 {
+                let caller = format!("127.0.2.{host}:5060");
+                let served = admitted(&mut lab, &caller, "INVITE", "tel:112", 1);
+                assert_eq!(served, usize::from(host < 24), "{limit}");
+                assert_eq!(lab.times(&caller, "380").len(), 1 - served);
+            }
             assert_eq!(lab.tables().dialogs, 74);
             lab.wait(70);
         }
