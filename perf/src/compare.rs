@@ -8,7 +8,7 @@ use clap::ValueEnum;
 
 use crate::block::Block;
 use crate::load::{Generator, Kind, Size};
-use crate::proxies::{Programs, Proxy, Server};
+use crate::proxies::{Placement, Programs, Proxy, Server, Variant};
 use crate::summary::{self, Round};
 use crate::{cpu, seconds};
 
@@ -44,15 +44,8 @@ pub(crate) struct Options {
     duration: Duration,
     #[command(flatten)]
     size: Size,
-    /// Use the addresses 127.N.x.x [default: the first free block from 200]
-    #[arg(long, value_name = "N")]
-    block: Option<u8>,
-    /// The CPU of the proxy [default: the last that this process may use]
-    #[arg(long, value_name = "N")]
-    proxy_cpu: Option<usize>,
-    /// The CPU of the load [default: the first other one]
-    #[arg(long, value_name = "N")]
-    load_cpu: Option<usize>,
+    #[command(flatten)]
+    placement: Placement,
     #[command(flatten)]
     programs: Programs,
 }
@@ -76,9 +69,9 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     for &proxy in &options.proxies {
         options.programs.locate(proxy)?;
     }
-    let (proxy_cpu, load_cpu) = choose_cpus(options)?;
+    let (proxy_cpu, load_cpu) = options.placement.choose_cpus()?;
     cpu::pin(load_cpu)?;
-    let claim = Block::claim(options.block)?;
+    let claim = Block::claim(options.placement.block)?;
     let Size {
         handsets,
         in_flight,
@@ -113,30 +106,13 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     Ok(io::stdout().write_all(report.as_bytes())?)
 }
 
-fn choose_cpus(options: &Options) -> Result<(usize, usize)> {
-    let allowed = cpu::allowed()?;
-    let other_than = |taken: Option<usize>| {
-        allowed
-            .iter()
-            .copied()
-            .filter(move |&cpu| Some(cpu) != taken)
-    };
-    let proxy = options
-        .proxy_cpu
-        .or(other_than(options.load_cpu).next_back())
-        .unwrap_or(allowed[0]);
-    let load = options
-        .load_cpu
-        .or(other_than(Some(proxy)).next())
-        .unwrap_or(proxy);
-    Ok((proxy, load))
-}
-
 /// One proxy, freshly started, under one kind of call.
 fn round(options: &Options, block: Block, cpu: usize, proxy: Proxy, kind: Kind) -> Result<Round> {
     // The core listens before the proxy starts, so that its first health probe is answered.
     let mut generator = Generator::new(block, proxy.target(block), options.size)?;
-    let server = options.programs.start(proxy, block, cpu)?;
+    let server = options
+        .programs
+        .start(proxy, Variant::AsGiven, block, cpu)?;
     eprint!("(process {}): ", server.id());
     measure(options, &mut generator, &server, proxy, kind).map_err(|error| server.with_log(&error))
 }

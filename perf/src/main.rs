@@ -4,6 +4,7 @@ mod block;
 mod compare;
 mod cpu;
 mod load;
+mod overload;
 mod proxies;
 mod report;
 mod run;
@@ -23,10 +24,12 @@ enum Command {
     Run(Box<run::Options>),
     /// Measure the CPU that a call costs Mayday, Kamailio and a relay that does no SIP work
     Compare(Box<compare::Options>),
+    /// Overload Mayday and Kamailio, and see what becomes of emergency calls
+    Overload(Box<overload::Options>),
     /// Started by `compare`: the relay
     #[command(hide = true)]
     Relay { block: u8 },
-    /// Started by `compare`: becomes a proxy on one CPU
+    /// Started by the benchmarks: becomes a proxy on one CPU
     #[command(hide = true)]
     Exec {
         cpu: usize,
@@ -45,6 +48,7 @@ fn seconds(text: &str) -> anyhow::Result<Duration> {
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Run(options) => run::run(&options),
+        Command::Overload(options) => overload::run(&options),
         Command::Compare(options) => compare::run(&options),
         Command::Relay { block } => proxies::relay::run(block::Block(block)),
         Command::Exec {

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{env, fmt, fs};
 
-use anyhow::{Context, Error, Result, anyhow};
+use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
@@ -20,7 +20,7 @@ use crate::load::Target;
 const LOG: &str = "log";
 const LOG_LINES_SHOWN: usize = 20;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, clap::ValueEnum)]
 pub(crate) enum Proxy {
     Mayday,
     Kamailio,
@@ -59,6 +59,52 @@ impl fmt::Display for Proxy {
             Self::Kamailio => "Kamailio",
             Self::Relay => "relay",
         })
+    }
+}
+
+/// How a proxy's configuration is varied.
+#[derive(Clone, Copy)]
+pub(crate) enum Variant {
+    AsGiven,
+    /// Mayday with this many workers on this back end.
+    Workers(u8, &'static str),
+    /// Kamailio, refusing without state the normal calls beyond this many a second.
+    Shedding(u32),
+}
+
+/// The addresses and CPUs of a run.
+#[derive(clap::Args)]
+pub(crate) struct Placement {
+    /// Use the addresses 127.N.x.x [default: the first free block from 200]
+    #[arg(long, value_name = "N")]
+    pub(crate) block: Option<u8>,
+    /// The CPU of the proxy [default: the last that this process may use]
+    #[arg(long, value_name = "N")]
+    proxy_cpu: Option<usize>,
+    /// The CPU of the load [default: the first other one]
+    #[arg(long, value_name = "N")]
+    load_cpu: Option<usize>,
+}
+
+impl Placement {
+    /// The proxy's CPU, and the load's.
+    pub(crate) fn choose_cpus(&self) -> Result<(usize, usize)> {
+        let allowed = cpu::allowed()?;
+        let other_than = |taken: Option<usize>| {
+            allowed
+                .iter()
+                .copied()
+                .filter(move |&cpu| Some(cpu) != taken)
+        };
+        let proxy = self
+            .proxy_cpu
+            .or(other_than(self.load_cpu).next_back())
+            .unwrap_or(allowed[0]);
+        let load = self
+            .load_cpu
+            .or(other_than(Some(proxy)).next())
+            .unwrap_or(proxy);
+        Ok((proxy, load))
     }
 }
 
@@ -110,9 +156,15 @@ impl Programs {
     }
 
     /// Starts `proxy` afresh and waits until it listens.
-    pub(crate) fn start(&self, proxy: Proxy, block: Block, cpu: usize) -> Result<Server> {
+    pub(crate) fn start(
+        &self,
+        proxy: Proxy,
+        variant: Variant,
+        block: Block,
+        cpu: usize,
+    ) -> Result<Server> {
         let folder = TempDir::with_prefix("mayday-load-")?;
-        let command = self.command(proxy, block, folder.path())?;
+        let command = self.command(proxy, variant, block, folder.path())?;
         let group = ProcessGroup::spawn(&command, cpu, &folder.path().join(LOG))?;
         let server = Server { group, folder };
         let Target { access, core, .. } = proxy.target(block);
@@ -123,13 +175,26 @@ impl Programs {
         Ok(server)
     }
 
-    fn command(&self, proxy: Proxy, block: Block, folder: &Path) -> Result<Vec<OsString>> {
+    fn command(
+        &self,
+        proxy: Proxy,
+        variant: Variant,
+        block: Block,
+        folder: &Path,
+    ) -> Result<Vec<OsString>> {
         let configure = |given: &Option<PathBuf>, built_in: &str| -> Result<OsString> {
             let text = match given {
                 Some(file) => {
                     fs::read_to_string(file).with_context(|| file.display().to_string())?
                 }
                 None => built_in.to_owned(),
+            };
+            let text = match variant {
+                Variant::Workers(workers, backend) => with_workers(&text, workers, backend)?,
+                Variant::Shedding(_) if !text.contains("SHED") => {
+                    bail!("Kamailio's configuration makes no use of SHED")
+                }
+                _ => text,
             };
             let file = folder.join("config");
             fs::write(&file, block.relocate(&text))?;
@@ -149,11 +214,23 @@ impl Programs {
                     ["-DD", "-E", "-n", "1", "-x", "tlsf", "-M", "32", "-m"].map(OsString::from),
                 );
                 command.push(kamailio_memory_mib()?.to_string().into());
+                if let Variant::Shedding(limit) = variant {
+                    command.extend(["-A".into(), format!("SHED={limit}").into()]);
+                }
             }
             Proxy::Relay => command.extend(["relay".into(), block.0.to_string().into()]),
         }
         Ok(command)
     }
+}
+
+fn with_workers(config: &str, workers: u8, backend: &str) -> Result<String> {
+    let mut config: toml::Table = config.parse()?;
+    let node = config.get_mut("node").and_then(toml::Value::as_table_mut);
+    let node = node.context("Mayday's configuration has no [node]")?;
+    node.insert("workers".into(), i64::from(workers).into());
+    node.insert("backend".into(), backend.into());
+    Ok(config.to_string())
 }
 
 /// Kamailio maps all of its shared memory at start-up, which a small machine may refuse.
@@ -176,6 +253,20 @@ impl Server {
     pub(crate) fn cpu_clock(&self) -> Result<impl Fn() -> Result<Duration>> {
         let members = self.group.members()?;
         Ok(move || members.iter().map(|&process| cpu::time_used(process)).sum())
+    }
+
+    /// The most memory that any one of its processes has had resident, shared pages included.
+    pub(crate) fn peak_rss_bytes(&self) -> Result<u64> {
+        ensure!(self.group.is_running(), "the proxy did not last the run");
+        let peak = |process: Pid| {
+            let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
+            let field = status
+                .lines()
+                .find_map(|line| line.strip_prefix("VmHWM:"))?;
+            Some(field.split_whitespace().next()?.parse::<u64>().ok()? << 10)
+        };
+        let peaks = self.group.members()?.into_iter().filter_map(peak);
+        peaks.max().context("reading the proxy's memory")
     }
 
     /// Adds what the proxy had to say to an error that concerns it.

@@ -38,6 +38,8 @@ pub(crate) enum View {
     Detail,
     /// Runs against offered load.
     Sweep,
+    /// Runs that have no common axis.
+    List,
 }
 
 #[derive(Serialize)]
@@ -131,6 +133,10 @@ impl Run {
         self.emergency_calls.latency_ms.map(|latency| latency.p99)
     }
 
+    pub(crate) fn multiple_of_capacity(&self) -> Option<f64> {
+        Some(self.offered_per_second / self.capacity_per_second?)
+    }
+
     pub(crate) fn offered_percent(&self) -> Option<f64> {
         let asked = self.asked_per_second.filter(|&asked| asked > 0.0)?;
         Some(100.0 * self.offered_per_second / asked)
@@ -183,13 +189,13 @@ impl Check {
 pub(crate) struct Files {
     /// Write all results as JSON
     #[arg(long, value_name = "FILE")]
-    pub(crate) json: Option<PathBuf>,
+    json: Option<PathBuf>,
     /// Write a report with plots that needs no other file
     #[arg(long, value_name = "FILE")]
-    pub(crate) html: Option<PathBuf>,
+    html: Option<PathBuf>,
     /// Write the plots alone
     #[arg(long, value_name = "FILE")]
-    pub(crate) svg: Option<PathBuf>,
+    svg: Option<PathBuf>,
 }
 
 impl Files {

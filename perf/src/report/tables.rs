@@ -67,10 +67,11 @@ pub(super) fn render(report: &Report) -> String {
 }
 
 pub(super) fn load(run: &Run) -> String {
-    let lag = |lag: Option<super::Latency>| optional(lag.map(|lag| lag.p99));
+    let lag =
+        |lag: Option<super::Latency>| lag.map_or("none".into(), |lag| number(lag.p99) + " ms");
     format!(
         "Offered {} new requests a second, {} with retransmissions, in bursts of {}. \
-         The generator's p99 lag was {} ms for emergency traffic and {} ms for the load.",
+         The generator's p99 lag: {} for emergency traffic, {} for the load.",
         whole(run.offered_per_second),
         whole(run.sent_per_second),
         run.burst,
@@ -129,9 +130,7 @@ pub(super) fn overview(part: &Part) -> Table {
         .map(count)
     };
     let rows = part.runs.iter().map(|run| {
-        let multiple = run
-            .capacity_per_second
-            .map(|capacity| run.offered_per_second / capacity);
+        let multiple = run.multiple_of_capacity();
         let mut row = vec![
             run.proxy.clone(),
             run.scenario.clone(),

@@ -41,7 +41,7 @@ impl Lane<'_> {
         let attempt = Attempt {
             kind: Kind::NormalCall,
             handset,
-            serial: self.tally.lag.len(),
+            serial: self.tally.started,
         };
         let proxy = self.plan.network.access;
         if self.plan.uses_tcp(handset) {

@@ -216,7 +216,10 @@ impl<'a> Lane<'a> {
                 if schedule.main {
                     self.tally.note_offer(self.now);
                 }
-                self.tally.lag.saturating_record(self.now - start.intended);
+                if schedule.is_paced() {
+                    self.tally.lag.saturating_record(self.now - start.intended);
+                }
+                self.tally.started += 1;
                 match start.kind {
                     Some(kind) => self.start(kind, start.handset, start.intended),
                     None => self.send_junk(start.handset, start.turn),

@@ -42,7 +42,7 @@ impl Scenario {
     pub(crate) fn default_rate(self) -> Rate {
         match self {
             Self::Steady | Self::EcscfFailure | Self::Sweep => Rate::PerSecond(1000.0),
-            Self::ReconnectStorm => Rate::PerSecond(10_000.0),
+            Self::ReconnectStorm => Rate::PerSecond(5000.0),
             _ => Rate::FlatOut,
         }
     }
@@ -57,7 +57,7 @@ impl Scenario {
     }
 
     /// Whether the crowd is registered and makes the normal calls.
-    pub(super) fn crowd_calls(self) -> bool {
+    pub(crate) fn crowd_calls(self) -> bool {
         matches!(
             self,
             Self::Steady | Self::CallFlood | Self::EcscfFailure | Self::Sweep

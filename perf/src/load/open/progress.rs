@@ -31,7 +31,7 @@ impl Progress {
     }
 
     pub(super) fn publish_load(&self, tally: &Tally) {
-        self.load[0].store(tally.lag.len(), Relaxed);
+        self.load[0].store(tally.started, Relaxed);
         self.load[1].store(tally.rows[NORMAL_CALLS].completed, Relaxed);
     }
 

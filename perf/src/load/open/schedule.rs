@@ -100,6 +100,10 @@ impl Schedule {
         })
     }
 
+    pub(super) fn is_paced(&self) -> bool {
+        self.interval.is_some()
+    }
+
     /// The moment of the next start, counted from the start of the run. It lies anywhere within
     /// its interval, so that the load cannot fall into step with a timer of the proxy.
     pub(super) fn due(&self, now: Micros) -> Micros {

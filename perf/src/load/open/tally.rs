@@ -69,8 +69,10 @@ pub(super) struct Tally {
     pub(super) rows: Vec<Row>,
     pub(super) slices: Vec<Slice>,
     pub(super) slice_length: Micros,
-    /// From the intended start to the real one.
+    /// From the intended start to the real one, of traffic that has a rate.
     pub(super) lag: Histogram<u64>,
+    /// Of every kind, junk too.
+    pub(super) started: u64,
     /// The scenario's own requests within the measurement: new ones, and repeats.
     pub(super) offered: u64,
     pub(super) repeated: u64,
@@ -88,6 +90,7 @@ impl Tally {
             slices: vec![Slice::default(); (length / slice_length) as usize],
             slice_length,
             lag: histogram(),
+            started: 0,
             offered: 0,
             repeated: 0,
             evicted: 0,

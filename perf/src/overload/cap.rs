@@ -1,0 +1,66 @@
+//! Makes a CPU slower, so that one generator can offer many times what a proxy on it can serve.
+//!
+//! A cgroup quota would stop the proxy for milliseconds at a time, and add that to each call's
+//! latency. This takes the CPU away in far shorter turns.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::cpu;
+
+/// How long the proxy runs at a time.
+pub(super) const TURN: Duration = Duration::from_micros(100);
+
+/// A real-time thread that spins between the proxy's turns, until this is dropped.
+pub(super) struct Cap {
+    stop: Arc<AtomicBool>,
+    spinner: Option<JoinHandle<()>>,
+}
+
+impl Cap {
+    /// How long the proxy waits between turns if it is to have `percent` of the CPU.
+    pub(super) fn pause(percent: u32) -> Duration {
+        TURN * (100 - percent) / percent
+    }
+
+    pub(super) fn start(cpu: usize, percent: u32) -> Result<Self> {
+        let stop = Arc::new(AtomicBool::new(false));
+        let (stopped, (report, outcome)) = (stop.clone(), mpsc::channel());
+        let spinner = thread::spawn(move || {
+            let placed = take_over(cpu);
+            let spin = placed.is_ok();
+            let _ = report.send(placed);
+            while spin && !stopped.load(Relaxed) {
+                let start = Instant::now();
+                while start.elapsed() < Self::pause(percent) {}
+                thread::sleep(TURN);
+            }
+        });
+        let cap = Self {
+            stop,
+            spinner: Some(spinner),
+        };
+        outcome.recv().context("the spinner failed")?.map(|()| cap)
+    }
+}
+
+fn take_over(cpu: usize) -> Result<()> {
+    cpu::pin(cpu)?;
+    ensure!(
+        cpu::run_first(),
+        "capping the proxy's CPU takes real-time priority; \
+         run as root, raise `ulimit -r`, or give --cpu-share 100"
+    );
+    Ok(())
+}
+
+impl Drop for Cap {
+    fn drop(&mut self) {
+        self.stop.store(true, Relaxed);
+        let _ = self.spinner.take().map(JoinHandle::join);
+    }
+}
