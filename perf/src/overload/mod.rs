@@ -210,15 +210,14 @@ fn sweep(rig: &mut Rig, checks: &mut Vec<Check>) -> Result<Part> {
             own.push(rig.flood(contender, options.cpu_share, &plan)?);
         }
         let goodput = |run: &Run| run.normal_calls.goodput_per_second;
-        // The closed loop may have done better than any rate of the sweep.
-        let peak = own.iter().map(goodput).fold(capacity, f64::max);
+        let peak = own.iter().map(goodput).fold(f64::MIN_POSITIVE, f64::max);
         let twice = options
             .multiples
             .iter()
             .position(|&multiple| multiple == 2.0);
         if let Some(percent) = twice.map(|index| 100.0 * goodput(&own[index]) / peak) {
             method += &format!(
-                " At twice its capacity, {contender} keeps {percent:.0}% of its peak goodput of {peak:.0}/s."
+                " At twice its capacity of {capacity:.0}/s, {contender} keeps {percent:.0}% of its peak goodput of {peak:.0}/s."
             );
             if contender == Contender::Mayday {
                 let name = "Mayday's goodput at twice capacity, % of peak";

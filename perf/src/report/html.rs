@@ -30,13 +30,17 @@ pub(super) fn render(report: &Report) -> String {
         (" failed", "Failed")
     };
     let checks = table(&tables::checks(&report.checks));
+    let failed = report.checks.iter().filter(|check| !check.passed);
+    let failed: String = failed
+        .map(|check| format!("<div class=\"bad\">{}</div>\n", escape(&check.name)))
+        .collect();
     let parts: String = report.parts.iter().map(part).collect();
     format!(
         "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">\
          <meta name=\"viewport\" content=\"width=device-width\">\
          <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\
          <title>{title}</title><style>{STYLE}</style></head><body>\n\
-         <h1><span class=\"verdict{class}\">{verdict}</span> {title}</h1>\n{parts}\
+         <h1><span class=\"verdict{class}\">{verdict}</span> {title}</h1>\n{failed}{parts}\
          <h2>Checks</h2>{checks}<footer><p>{KEY}</p><p>mayday-load {}</p></footer></body></html>\n",
         report.version
     )
@@ -48,16 +52,16 @@ fn part(part: &Part) -> String {
         escape(&part.name),
         escape(&part.method)
     );
-    html.extend(
-        tables::warnings(part).map(|text| format!("<p class=\"warning\">{}</p>\n", escape(&text))),
-    );
+    let warning = |text: String| format!("<p class=\"warning\">{}</p>\n", escape(&text));
+    let warnings: String = tables::warnings(part).map(warning).collect();
     if let (View::Detail, [run]) = (part.view, &part.runs[..]) {
-        return html + &detail(run);
+        return html + &warnings + &detail(run);
     }
     if part.view == View::Sweep {
         html += &charts::against_load(&part.runs);
     }
     html += &table(&tables::overview(part));
+    html += &warnings;
     html += "<details><summary>Each run</summary>\n";
     for run in &part.runs {
         html += &format!("<h3>{}</h3>{}", escape(&tables::label(run)), detail(run));
