@@ -46,6 +46,7 @@ reasons! {
     FlowFailed "flow_failed" "The registration of that flow has ended",
     NoBinding "no_binding" "No registered handset has that address",
     Overload "overload" "New requests arrive faster than they can be served",
+    Throttled "throttled" "The next hop has asked for fewer requests",
     SourceRate "source_rate" "The sender exceeds limits.source_rate",
     RegistrationsFull "registrations_full" "limits.registrations is reached",
     TransactionsFull "transactions_full" "limits.transactions or limits.transaction_memory is reached",

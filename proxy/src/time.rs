@@ -20,6 +20,10 @@ impl Time {
         Self(nanos)
     }
 
+    pub(crate) const fn as_millis(self) -> u64 {
+        self.0 / 1_000_000
+    }
+
     pub(crate) const fn as_nanos(self) -> u64 {
         self.0
     }

@@ -101,6 +101,8 @@ pub(crate) struct Core {
     pub(crate) registrars: Vec<Peer>,
     /// Silence from one registrar before the next is tried.
     pub(crate) failover_after: Duration,
+    /// Whether we take part in RFC 7339, as client and as server.
+    pub(crate) overload_control: bool,
 }
 
 /// A registrar or an E-CSCF.

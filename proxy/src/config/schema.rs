@@ -24,7 +24,13 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
     ("access", &["listen", "security", "network_type"]),
     (
         "core",
-        &["listen", "registrars", "trusted", "failover_after"],
+        &[
+            "listen",
+            "registrars",
+            "trusted",
+            "failover_after",
+            "overload_control",
+        ],
     ),
     (
         "emergency",

@@ -130,6 +130,9 @@ fn core(section: &Section<'_>, listeners: &[Listener]) -> Result<Core> {
         trusted: texts(section, "trusted", syntax::network)?.unwrap_or_default(),
         failover_after: duration(section, "failover_after", FAILOVER)?
             .unwrap_or(Duration::from_secs(2)),
+        overload_control: section
+            .optional("overload_control", Value::boolean)?
+            .unwrap_or(true),
     })
 }
 

@@ -12,6 +12,7 @@ use super::{Proxy, Shared};
 use crate::dialog::route_of_response;
 use crate::flow::{Endpoint, Flow};
 use crate::metrics::Reason;
+use crate::overload::Rank;
 use crate::pool::Pool;
 use crate::security::FlowToken;
 use crate::table::Slot;
@@ -214,7 +215,15 @@ impl Proxy<'_> {
                 .filter(|_| matches!(failure, Failure::Unavailable))
                 .map(|route| (0, route)),
         };
+        let rank = if self.link.emergency {
+            Rank::Exempt
+        } else {
+            Rank::InProgress
+        };
         if let Some((peer, route)) = next.filter(|_| !downstream.cancelled)
+            && shared
+                .throttles
+                .admit(&shared.keys, now, route.next_hop.remote, rank)
             && let Some(request) = downstream.request()
         {
             let (via, token) = (
@@ -324,7 +333,7 @@ impl Proxy<'_> {
         let Ok((message, _)) = Message::parse_tolerant(bytes) else {
             return;
         };
-        let (StartLine::Request { method, .. }, Some(branch)) = (
+        let (StartLine::Request { method, .. }, Some((branch, _))) = (
             message.start_line(),
             self.shared.own.branch_of(&message, flow.listener),
         ) else {
@@ -397,7 +406,7 @@ impl Proxy<'_> {
                 .as_ref()
                 .and_then(|downstream| downstream.request())
         {
-            self.link.send(server.to, |out| {
+            self.link.respond(server.to, server.takes_loss, |out| {
                 reply::write(out, Answered::Forwarded(&request), 100, transaction.key)
             });
         }

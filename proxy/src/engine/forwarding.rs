@@ -7,7 +7,7 @@ use super::{Proxy, Shared};
 use crate::dialog::{DialogUse, creates_dialog};
 use crate::flow::{Destination, Endpoint, host_of, steering_hash};
 use crate::metrics::Reason;
-use crate::overload::{Allowance, Class, Turn, has_room, is_scarce};
+use crate::overload::{Allowance, Class, Rank, Turn, has_room, is_scarce};
 use crate::security::Key;
 use crate::table::Slot;
 use crate::transaction::{
@@ -71,7 +71,7 @@ impl Routed<'_> {
         downstream.push(Client::start(link, to, invite, draft), self.peer);
         downstream.failover_at = silence_deadline(shared, link, &downstream, invite);
         transaction.downstream = Some(Box::new(downstream));
-        transaction.server = Some(Server::new(link, request.top.reply_to(), invite));
+        transaction.server = Some(Server::new(link, request.top, invite));
         Ok(Some(transaction))
     }
 }
@@ -112,6 +112,27 @@ impl Proxy<'_> {
         is_scarce(transactions.len(), own_part(config.limits.transactions))
             || memory.is_scarce(own_part(config.limits.transaction_memory))
             || is_scarce(self.state.dialogs.len(), own_part(config.limits.dialogs))
+    }
+
+    /// Holds back a request if its next hop in the core has asked for fewer.
+    pub(super) fn check_throttle(
+        &self,
+        method: Method,
+        to: Destination,
+        rank: Rank,
+    ) -> Result<(), Reason> {
+        let rank = match method {
+            Method::Ack => return Ok(()),
+            // It frees the peer of more than it costs.
+            Method::Bye => Rank::Exempt,
+            _ if self.link.emergency => Rank::Exempt,
+            _ => rank,
+        };
+        let Shared {
+            throttles, keys, ..
+        } = self.shared;
+        let admitted = throttles.admit(keys, self.link.now, to.remote, rank);
+        admitted.then_some(()).ok_or(Reason::Throttled)
     }
 
     /// Checks that the tables have room for what `request` will add.

@@ -219,6 +219,7 @@ impl Engine {
         let link = Link {
             now,
             timers: &shared.config.timers,
+            loss: shared.config.core.overload_control.then_some(&shared.loss),
             worker: self.worker,
             out,
             emergency: false,

@@ -9,7 +9,7 @@ use crate::dialog::{Dialog, Icid, Party, User, creates_dialog};
 use crate::emergency::{Caller, Match, Scope, Service, screen, visited_country};
 use crate::flow::Endpoint;
 use crate::metrics::Reason;
-use crate::overload::Class;
+use crate::overload::{Class, Rank};
 use crate::pool::PeerSet;
 use crate::registration::{Association, Pinned, Registration};
 use crate::security::policing::Policy;
@@ -230,6 +230,7 @@ impl Proxy<'_> {
             handset,
             registration,
         } = *origin;
+        self.check_throttle(request.method, route.next_hop, Rank::New(Class::Call))?;
         let icid = Icid::new(key, now);
         let edits = origin.edits(shared, route, service);
         let routed = Routed {
@@ -308,7 +309,7 @@ impl Proxy<'_> {
             .create(key, request.method, handset, true);
         let server = transaction.server.insert(Server::new(
             &self.link,
-            to,
+            request.top,
             request.method == Method::Invite,
         ));
         server.respond(&mut self.link, 380, write);
@@ -342,19 +343,25 @@ impl Proxy<'_> {
         let found = find(name)
             .or_else(|| find(source))
             .or_else(|| find(in_route()?))
-            .filter(|(found, dialog)| dialog.route(found.leg, request.method).is_some())
-            .filter(|(_, dialog)| {
+            .and_then(|(found, dialog)| {
+                Some((
+                    found,
+                    dialog,
+                    dialog.route(found.leg, request.method)?.next_hop,
+                ))
+            })
+            .filter(|(_, dialog, _)| {
                 let is_flow = source == dialog.flow.remote || source == dialog.handset;
                 of_user(dialog).is_some()
                     || (is_flow
                         && (dialog.emergency || dialog.association(registry, now).is_some()))
                     || (dialog.emergency && is_reconnection(dialog.flow, request.top))
             });
-        if let Some(association) = found.and_then(|(_, dialog)| of_user(dialog)) {
+        if let Some(association) = found.and_then(|(_, dialog, _)| of_user(dialog)) {
             registry.reconnect(association, request.top.source.flow);
         }
-        self.link.emergency = found.is_some_and(|(_, dialog)| dialog.emergency);
-        let Some((found, _)) = found else {
+        self.link.emergency = found.is_some_and(|(_, dialog, _)| dialog.emergency);
+        let Some((found, _, next_hop)) = found else {
             return Ok(None);
         };
         request.validate(self.link.emergency)?;
@@ -363,6 +370,7 @@ impl Proxy<'_> {
             self.check_rate(request)?;
         }
         self.check_room(request)?;
+        self.check_throttle(request.method, next_hop, Rank::InProgress)?;
         let Some((dialog, used)) = self
             .state
             .dialogs

@@ -176,7 +176,9 @@ impl Proxy<'_> {
             return;
         };
         let shedder = &mut self.state.shedder;
-        let is_flood = status == 503 || shedder.pressure != Pressure::NONE;
+        // What is held back for the sake of a peer is no load of ours.
+        let is_flood = (status == 503 && refusal.reason != Reason::Throttled)
+            || shedder.pressure != Pressure::NONE;
         // A source beyond its rate gets none of the emergency lane's sending.
         self.link.emergency &= refusal.reason != Reason::SourceRate;
         if self.link.emergency || !is_flood || shedder.may_refuse(self.link.now) {
@@ -187,7 +189,7 @@ impl Proxy<'_> {
                     request.value(HeaderName::CallId).unwrap_or_default(),
                 ],
             );
-            self.link.send(top.reply_to(), |out| {
+            self.link.respond(top.reply_to(), top.takes_loss, |out| {
                 reply::write_refusal(out, (request, top), refusal, status, tag)
             });
         }
@@ -196,9 +198,10 @@ impl Proxy<'_> {
     /// Answers without keeping state.
     pub(super) fn reply(&mut self, request: &Request, status: u16, tag: Key) {
         let answered = Answered::Received(request.message, request.top);
-        self.link.send(request.top.reply_to(), |out| {
-            reply::write(out, answered, status, tag)
-        });
+        self.link
+            .respond(request.top.reply_to(), request.top.takes_loss, |out| {
+                reply::write(out, answered, status, tag)
+            });
     }
 
     /// Whether `request` is an OPTIONS that asks about us and not about a user (RFC 3261 11).

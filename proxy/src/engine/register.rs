@@ -6,7 +6,7 @@ use super::Proxy;
 use super::forwarding::Routed;
 use crate::dialog::Icid;
 use crate::metrics::Reason;
-use crate::overload::{Class, has_room};
+use crate::overload::{Class, Rank, has_room};
 use crate::pool::PeerSet;
 use crate::registration::{Association, Registering};
 use crate::security::policing::Policy;
@@ -35,10 +35,15 @@ impl Proxy<'_> {
         let renews = association.is_some_and(|association| registering.renews(association, now));
         // For one that answers a challenge, the core has already done most of the work. A refresh
         // repeats its last answer.
-        if renews {
-            self.check_load(Class::Refresh)?;
-        } else if !registering.answers_challenge {
-            self.check_load(Class::Registration)?;
+        let rank = if renews {
+            Rank::New(Class::Refresh)
+        } else if registering.answers_challenge {
+            Rank::InProgress
+        } else {
+            Rank::New(Class::Registration)
+        };
+        if let Rank::New(class) = rank {
+            self.check_load(class)?;
         }
         self.check_room(request)?;
         if !renews
@@ -63,6 +68,7 @@ impl Proxy<'_> {
             policy: Policy::for_register(registering.integrity_protected(association, now)),
         };
         let to = shared.registrars.members[peer].route.next_hop;
+        self.check_throttle(request.method, to, rank)?;
         let icid = Icid::new(key, now);
         let routed = Routed {
             request,

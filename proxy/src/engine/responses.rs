@@ -1,10 +1,10 @@
 //! Responses, on their way upstream (RFC 3261 16.7).
 
-use mayday_sip::{CSeq, HeaderName, Message, Method, StartLine};
+use mayday_sip::{CSeq, HeaderName, Message, Method, Params, StartLine};
 
-use super::Proxy;
 use super::outbox::HandoverKind;
 use super::receive::Arrival;
+use super::{Proxy, Shared};
 use crate::dialog::Outcome;
 use crate::emergency::{Caller, Service};
 use crate::flow::{Destination, Side};
@@ -13,6 +13,7 @@ use crate::registration::Exchange;
 use crate::security::FlowToken;
 use crate::table::Slot;
 use crate::transaction::{Purpose, Transaction};
+use crate::wire::overload::feedback_in;
 use crate::wire::relay::{has_second_via, write_to_handset};
 use crate::wire::reply::{self, Answered};
 
@@ -31,7 +32,8 @@ impl Proxy<'_> {
         let Ok(cseq) = CSeq::parse(message.value(HeaderName::CSeq).unwrap_or_default()) else {
             return self.count(Reason::Malformed);
         };
-        let Some(branch) = self.shared.own.branch_of(message, arrival.flow.listener) else {
+        let Some((branch, params)) = self.shared.own.branch_of(message, arrival.flow.listener)
+        else {
             return self.count(Reason::NoTransaction);
         };
         let from_core = arrival.source.side == Side::Core;
@@ -60,7 +62,8 @@ impl Proxy<'_> {
                 attempt: branch.attempt.into(),
                 peer: arrival.source.flow,
             };
-            let outcome = self.match_response(&mut transaction, arrival, response, cseq.method);
+            let outcome =
+                self.match_response(&mut transaction, arrival, response, cseq.method, params);
             self.state.transactions.settle(self.link.now, transaction);
             outcome
         } else {
@@ -78,6 +81,7 @@ impl Proxy<'_> {
         arrival: Arrival,
         mut response: Response,
         method: Method,
+        params: Params,
     ) -> Result<(), Reason> {
         // These get a final response of ours in place of a 408.
         let is_owed_answer = transaction.emergency
@@ -107,6 +111,19 @@ impl Proxy<'_> {
         }
         if let Some(attempt) = &attempt {
             response.peer = attempt.client.to;
+            let Shared {
+                config,
+                throttles,
+                keys,
+                ..
+            } = self.shared;
+            if arrival.source.side == Side::Core
+                && config.core.overload_control
+                && !params.as_bytes().is_empty()
+                && let Some(feedback) = feedback_in(params)
+            {
+                throttles.update(keys, self.link.now, response.peer.remote, feedback);
+            }
         }
         let is_accepted = transaction
             .accepted

@@ -8,6 +8,7 @@ use crate::dialog::Directory;
 use crate::emergency::{AlternativeService, Lists};
 use crate::flow::{Endpoint, Side};
 use crate::metrics::{Cell, Counters};
+use crate::overload::{Loss, Throttles};
 use crate::pool::Pool;
 use crate::registration::Registry;
 use crate::security::{Key, Keys};
@@ -27,6 +28,8 @@ pub struct Shared {
     pub(crate) ecscfs: Pool,
     pub(crate) registry: Registry,
     pub(crate) directory: Directory,
+    pub(crate) throttles: Throttles,
+    pub(crate) loss: Loss,
 }
 
 /// Entries in each table, over all workers.
@@ -75,6 +78,8 @@ impl Shared {
             ),
             registry: Registry::new(&keys),
             directory: Directory::new(&keys),
+            throttles: Throttles::new(),
+            loss: Loss::default(),
             keys,
             config,
         })

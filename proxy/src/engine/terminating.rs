@@ -9,7 +9,7 @@ use super::receive::Arrival;
 use crate::dialog::{Icid, Party, User, creates_dialog};
 use crate::flow::{Destination, Endpoint, steering_hash};
 use crate::metrics::Reason;
-use crate::overload::Class;
+use crate::overload::{Class, Outcome};
 use crate::security::policing::Policy;
 use crate::security::{FlowToken, Key};
 use crate::transaction::{Purpose, Transaction};
@@ -147,7 +147,11 @@ impl Proxy<'_> {
                 .token
                 .map_or(Reason::NoBinding, |_| Reason::FlowFailed),
         )?;
-        self.check_load(Class::Call)?;
+        self.check_load(Class::Call).inspect_err(|_| {
+            if self.state.shedder.outcome == Outcome::Refused {
+                shared.loss.raise(now);
+            }
+        })?;
         self.check_room(request)?;
 
         let delivery = Delivery {

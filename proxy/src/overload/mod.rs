@@ -1,13 +1,17 @@
 //! Keeps one source, or one kind of traffic, from using up what others need.
 
+mod loss;
 mod pressure;
 mod shedder;
 mod source_rate;
+mod throttle;
 
+pub(crate) use loss::Loss;
 pub(crate) use pressure::Class;
 pub use pressure::{Backlog, Gauge, Pressure};
 pub(crate) use shedder::{Outcome, Shedder, Turn};
 pub(crate) use source_rate::{Allowance, PORTS_OF_A_HOST, SourceRate};
+pub(crate) use throttle::{Feedback, Limit, Rank, Throttles};
 
 /// The entries that are kept for emergencies in even the smallest table.
 const LEAST_SHARE: usize = 64;

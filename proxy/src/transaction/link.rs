@@ -8,11 +8,15 @@ use mayday_sip::MAX_MESSAGE_BYTES;
 use crate::config::Timers;
 use crate::engine::Outbox;
 use crate::flow::{Destination, WorkerId};
+use crate::overload::Loss;
 use crate::time::Time;
+use crate::wire::overload::insert_feedback;
 
 pub(crate) struct Link<'a> {
     pub(crate) now: Time,
     pub(crate) timers: &'a Timers,
+    /// Absent with overload control switched off.
+    pub(crate) loss: Option<&'a Loss>,
     pub(crate) worker: WorkerId,
     pub(crate) out: &'a mut Outbox,
     /// Whether the work in hand belongs to an emergency call or registration.
@@ -40,6 +44,24 @@ impl Link<'_> {
     pub(crate) fn send(&mut self, to: Destination, write: impl FnOnce(&mut Vec<u8>)) -> &[u8] {
         let draft = self.draft(write);
         self.send_draft(to, draft)
+    }
+
+    /// The same for a response, with our loss percentage if its receiver takes one. Every
+    /// response has it, since a 100 may not reach the client's overload control (RFC 7339 5.11).
+    pub(crate) fn respond(
+        &mut self,
+        to: Destination,
+        takes_loss: bool,
+        write: impl FnOnce(&mut Vec<u8>),
+    ) -> &[u8] {
+        let (loss, now) = (self.loss.filter(|_| takes_loss), self.now);
+        self.send(to, |out| {
+            let start = out.len();
+            write(out);
+            if let Some(loss) = loss {
+                insert_feedback(out, start, loss.percent(now), now);
+            }
+        })
     }
 
     /// Writes a message without sending it yet.

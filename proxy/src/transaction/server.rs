@@ -7,6 +7,7 @@ use super::backoff::Backoff;
 use crate::config::Timers;
 use crate::flow::Destination;
 use crate::time::Time;
+use crate::wire::request::TopVia;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -20,6 +21,7 @@ enum State {
 
 pub(crate) struct Server {
     pub(crate) to: Destination,
+    pub(crate) takes_loss: bool,
     invite: bool,
     state: State,
     /// What a retransmitted request gets again. In Proceeding, none stands for 100.
@@ -32,7 +34,7 @@ pub(crate) struct Server {
 
 impl Server {
     /// The caller answers an INVITE with 100 at once.
-    pub(crate) fn new(link: &Link, to: Destination, invite: bool) -> Self {
+    pub(crate) fn new(link: &Link, top: &TopVia, invite: bool) -> Self {
         let (state, resend) = match invite {
             true => (State::Proceeding, Backoff::STOPPED),
             false => (
@@ -41,7 +43,8 @@ impl Server {
             ),
         };
         Self {
-            to,
+            to: top.reply_to(),
+            takes_loss: top.takes_loss,
             invite,
             state,
             response: None,
@@ -63,7 +66,7 @@ impl Server {
         write: impl FnOnce(&mut Vec<u8>),
     ) {
         let (now, timers, reliable) = (link.now, link.timers, self.to.is_reliable());
-        let sent = link.send(self.to, write);
+        let sent = link.respond(self.to, self.takes_loss, write);
         if status < 200 {
             self.response = (!reliable).then(|| sent.into());
             return;

@@ -33,16 +33,21 @@ pub(crate) fn retain_in_list(
     !separator.is_empty()
 }
 
-/// Removes the first value, and the field if that was all of it. Tells whether a value is left.
-pub(crate) fn remove_first_value(splice: &mut Splice, header: Header) -> bool {
+/// Removes the first value, and the field if that was all of it. Returns the values that are left.
+pub(crate) fn remove_first_value<'a>(splice: &mut Splice, header: Header<'a>) -> &'a [u8] {
     let value = header.value();
-    let mut list = List::new(value);
-    list.next();
-    match list.rest().len() {
+    let rest = after_first_value(value);
+    match rest.len() {
         0 => splice.remove(header.line),
         rest => splice.remove(&value[..value.len() - rest]),
     }
-    !list.rest().is_empty()
+    rest
+}
+
+pub(crate) fn after_first_value(values: &[u8]) -> &[u8] {
+    let mut list = List::new(values);
+    list.next();
+    list.rest()
 }
 
 pub(crate) fn remove_params(splice: &mut Splice, params: Params, names: &[&str]) {

@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 
 use mayday_sip::{HeaderName, HeaderSet, List, Message, NameAddr, Params, Splice, StartLine};
 
-use super::edit::{remove_first_value, remove_params};
+use super::edit::{after_first_value, remove_first_value, remove_params};
+use super::overload::{is_control, remove_control};
 use super::own::OwnNames;
 use super::request::{Request, TopVia, address_params};
 use super::route::RouteSet;
@@ -74,8 +75,14 @@ impl Forward<'_> {
             match header.name {
                 _ if self.policy.removes(header) => splice.remove(header.line),
                 HeaderName::Via if std::mem::take(&mut top_via) => {
-                    mark_source(&mut splice, request.top)
+                    mark_source(&mut splice, request.top);
+                    // Only a field with several values is longer than its first.
+                    let values = header.value();
+                    if values.len() > request.top.value.len() {
+                        remove_control(&mut splice, after_first_value(values));
+                    }
                 }
+                HeaderName::Via => remove_control(&mut splice, header.value()),
                 HeaderName::MaxForwards => match request.max_forwards {
                     Some(hops) if !hops_written => {
                         put!(
@@ -154,13 +161,15 @@ impl Forward<'_> {
 }
 
 /// Records the true source in the top Via, in place of any claim (RFC 3261 18.2.1, RFC 3581 4,
-/// TS 24.229 5.2.6.3.1).
+/// TS 24.229 5.2.6.3.1). Its parameters of overload control go no further (RFC 7339 5.6).
 pub(crate) fn mark_source(splice: &mut Splice, top: &TopVia) {
     match top.claims {
         None if top.direct => return,
         None => {}
         Some(claim @ b";rport") => splice.remove(claim),
-        Some(claims) => remove_params(splice, Params::new(claims), &["received", "rport"]),
+        Some(claims) => Params::new(claims)
+            .filter(|param| param.is("received") || param.is("rport") || is_control(param))
+            .for_each(|param| splice.remove(param.raw)),
     }
     let source = top.source.flow;
     let out = splice.after(top.value);

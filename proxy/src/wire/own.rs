@@ -2,11 +2,12 @@
 
 use std::net::SocketAddr;
 
-use mayday_sip::{HeaderName, List, Message, NameAddr, SipUri, Uri, Via, parse_ip};
+use mayday_sip::{HeaderName, List, Message, NameAddr, Params, SipUri, Uri, Via, parse_ip};
 
+use super::overload::OFFER;
 use super::text::{Text, put};
 use crate::config::Config;
-use crate::flow::{DEFAULT_PORT, ListenerId, TOKEN_PREFIX, Transport};
+use crate::flow::{DEFAULT_PORT, ListenerId, Side, TOKEN_PREFIX, Transport};
 use crate::security::FlowToken;
 use crate::transaction::Branch;
 
@@ -23,6 +24,8 @@ struct ListenerNames {
     address: SocketAddr,
     /// A Via field up to the value of its branch.
     via: Vec<u8>,
+    /// What follows the branch, but for the line end.
+    offer: &'static [u8],
     /// What follows the user part in a URI.
     place: Vec<u8>,
 }
@@ -47,6 +50,10 @@ impl OwnNames {
             ListenerNames {
                 address: listener.address,
                 via,
+                offer: match listener.side {
+                    Side::Core if config.core.overload_control => OFFER,
+                    _ => b"",
+                },
                 place,
             }
         });
@@ -93,23 +100,33 @@ impl OwnNames {
         token.starts_with(TOKEN_PREFIX).then_some((uri, token))
     }
 
-    /// The branch of the top Via, if it has the form of ours.
-    pub(crate) fn branch_of(&self, message: &Message, listener: ListenerId) -> Option<Branch> {
-        let header = message.header(HeaderName::Via)?;
-        let as_written = header.line.strip_prefix(&self.listener(listener).via[..]);
-        as_written
-            .and_then(|rest| Branch::parse(rest.strip_suffix(b"\r\n")?))
-            .or_else(|| {
-                Branch::parse(
-                    Via::parse(List::new(header.value()).next()?)
-                        .ok()?
-                        .branch()?,
-                )
-            })
+    /// The branch of the top Via, if it has the form of ours, and any parameters that a peer may
+    /// have changed.
+    pub(crate) fn branch_of<'a>(
+        &self,
+        message: &Message<'a>,
+        listener: ListenerId,
+    ) -> Option<(Branch, Params<'a>)> {
+        let (header, own) = (message.header(HeaderName::Via)?, self.listener(listener));
+        let as_written = || {
+            let rest = header
+                .line
+                .strip_prefix(&own.via[..])?
+                .strip_suffix(b"\r\n")?;
+            Some((
+                Branch::parse(rest.strip_suffix(own.offer)?)?,
+                Params::default(),
+            ))
+        };
+        as_written().or_else(|| {
+            let via = Via::parse(List::new(header.value()).next()?).ok()?;
+            Some((Branch::parse(via.branch()?)?, via.params))
+        })
     }
 
     pub(crate) fn put_via(&self, out: &mut Vec<u8>, listener: ListenerId, branch: Branch) {
-        put!(out, &self.listener(listener).via[..], branch, "\r\n");
+        let own = self.listener(listener);
+        put!(out, &own.via[..], branch, own.offer, "\r\n");
     }
 
     pub(crate) fn put_record_route(

@@ -4,6 +4,7 @@ use mayday_sip::{HeaderName, HeaderSet, List, Message, Params, Splice};
 
 use super::edit::remove_first_value;
 use super::forward::mark_source;
+use super::overload::remove_control;
 use super::own::OwnNames;
 use super::request::Request;
 use super::text::put;
@@ -33,8 +34,10 @@ pub(crate) fn write_to_handset(
     for header in response.headers_in(policy.scope().union(scope)) {
         match header.name {
             HeaderName::Via if std::mem::take(&mut top_via) => {
-                _ = remove_first_value(&mut splice, header)
+                let rest = remove_first_value(&mut splice, header);
+                remove_control(&mut splice, rest);
             }
+            HeaderName::Via => remove_control(&mut splice, header.value()),
             // We were the first to record-route. The handset gets our address on its own side
             // (TS 24.229 5.2.6.3.4).
             HeaderName::RecordRoute

@@ -83,7 +83,7 @@ pub(crate) fn write_refusal(
         Reason::RegistrationsFull => put!(out, "Retry-After: ", 30 + (tag.0 % 60) as u32, "\r\n"),
         // Toward the core it would stop all requests to us for that long, emergency ones too
         // (RFC 3261 21.5.4).
-        Reason::Overload | Reason::TransactionsFull | Reason::DialogsFull
+        Reason::Overload | Reason::Throttled | Reason::TransactionsFull | Reason::DialogsFull
             if request.1.source.side == Side::Access =>
         {
             put!(out, "Retry-After: ", 2 + (tag.0 % 9) as u32, "\r\n");
@@ -112,6 +112,7 @@ pub(crate) fn status_for(reason: Reason) -> Option<u16> {
         Reason::NoDialog | Reason::NoTransaction => 481,
         Reason::TooManyHops => 483,
         Reason::Overload
+        | Reason::Throttled
         | Reason::SourceRate
         | Reason::ConnectionsFull
         | Reason::RegistrationsFull

@@ -5,6 +5,7 @@ use mayday_sip::{
     StartLine, Uri, Via, parse_decimal, parse_ip,
 };
 
+use super::overload::{is_control, takes_loss};
 use crate::flow::{DEFAULT_PORT, Destination, Endpoint, Side};
 use crate::metrics::Reason;
 
@@ -74,7 +75,9 @@ pub(crate) struct TopVia<'a> {
     pub(crate) direct: bool,
     pub(crate) branch: &'a [u8],
     pub(crate) has_rport: bool,
-    /// The stretch of parameters that holds every `rport` and `received`, if there is one.
+    /// Whether the sender is in the core, and takes part in overload control.
+    pub(crate) takes_loss: bool,
+    /// The stretch of parameters that holds every `rport`, `received` and one of overload control.
     pub(crate) claims: Option<&'a [u8]>,
 }
 
@@ -84,7 +87,7 @@ impl<'a> TopVia<'a> {
         let via = Via::parse(value).ok()?;
         source.flow.listening_port = via.port.unwrap_or(DEFAULT_PORT);
         let direct = parse_ip(via.host) == Some(source.flow.remote.ip);
-        let (mut branch, mut has_rport) = (None, false);
+        let (mut branch, mut has_rport, mut has_control) = (None, false, false);
         let (mut claims, mut at) = (None, 0);
         for param in via.params.clone() {
             let end = at + param.raw.len();
@@ -93,12 +96,16 @@ impl<'a> TopVia<'a> {
             } else if param.is("rport") || param.is("received") {
                 has_rport |= param.is("rport");
                 claims.get_or_insert(at..end).end = end;
+            } else if is_control(&param) {
+                has_control = true;
+                claims.get_or_insert(at..end).end = end;
             }
             at = end;
         }
         let claims = claims.map(|range| &via.params.as_bytes()[range]);
         let branch = branch.unwrap_or_default();
         Some(Self {
+            takes_loss: has_control && source.side == Side::Core && takes_loss(&via.params),
             value,
             via,
             source,

@@ -8,6 +8,7 @@ mod failover;
 mod flows;
 mod lab;
 mod limits;
+mod overload_control;
 mod policing;
 mod pool;
 mod shedding;

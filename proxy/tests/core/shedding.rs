@@ -7,7 +7,7 @@ use mayday::internals::{Backlog, Gauge, Pressure, Time};
 use crate::lab::{ECSCF, HANDSET, Lab, SCSCF, field, numbered, request, response};
 
 /// The pressure of a queue that has lastingly been this far behind.
-fn pressure(delay_ms: u64) -> Pressure {
+pub(crate) fn pressure(delay_ms: u64) -> Pressure {
     let backlog = Backlog {
         delay: Duration::from_millis(delay_ms),
         eighths: 0,
