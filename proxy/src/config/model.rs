@@ -141,6 +141,8 @@ pub(crate) struct Emergency {
     /// When set, a URN loses labels from the right until it is one of these, the service of a
     /// listed number, or plain `sos` (TS 24.229 5.2.10.3). Otherwise it is forwarded as it came.
     pub(crate) shorten_to: Option<Vec<String>>,
+    /// The Resource-Priority value of emergency requests toward the core (RFC 7135).
+    pub(crate) resource_priority: Option<&'static str>,
     pub(crate) reject: Reject,
 }
 

@@ -44,6 +44,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "address_pools",
             "dscp",
             "shorten_to",
+            "resource_priority",
             "numbers",
             "reject",
         ],

@@ -192,6 +192,7 @@ fn emergency(section: &Section<'_>, listeners: &[Listener]) -> Result<Emergency>
         digits: digits.to_owned(),
         service: "sos".to_owned(),
     });
+    let esnet = ["esnet.0", "esnet.1", "esnet.2", "esnet.3", "esnet.4"].map(|value| (value, value));
     Ok(Emergency {
         enabled,
         unregistered: section
@@ -210,6 +211,8 @@ fn emergency(section: &Section<'_>, listeners: &[Listener]) -> Result<Emergency>
         address_pools: texts(section, "address_pools", syntax::network)?.unwrap_or_default(),
         dscp: dscp(section)?,
         shorten_to: texts(section, "shorten_to", syntax::service)?,
+        resource_priority: section
+            .optional("resource_priority", |value| value.choice(&esnet, &[]))?,
         reject: reject(&section.section("reject")?)?,
     })
 }

@@ -5,7 +5,7 @@ use mayday_sip::Method;
 use super::failover::silence_deadline;
 use super::{Proxy, Shared};
 use crate::dialog::{DialogUse, creates_dialog};
-use crate::flow::{Destination, Endpoint, host_of, steering_hash};
+use crate::flow::{Destination, Endpoint, Side, host_of, steering_hash};
 use crate::metrics::Reason;
 use crate::overload::{Allowance, Class, Rank, Turn, has_room, is_scarce};
 use crate::security::Key;
@@ -15,6 +15,7 @@ use crate::transaction::{
 };
 use crate::wire::forward::Forward;
 use crate::wire::request::Request;
+use crate::wire::text::put;
 
 /// A request that has been routed.
 pub(super) struct Routed<'a> {
@@ -45,6 +46,15 @@ impl Routed<'_> {
             to,
             ..
         } = self;
+        // TS 24.229 5.2.10. Whatever the handset gave has been removed.
+        let priority = (shared.config.emergency.resource_priority)
+            .filter(|_| link.emergency && request.top.source.side == Side::Access);
+        let add = |out: &mut Vec<u8>| {
+            add(out);
+            if let Some(priority) = priority {
+                put!(out, "Resource-Priority: ", priority, "\r\n");
+            }
+        };
         if request.method == Method::Ack {
             let branch = Branch {
                 steering: steering_hash(handset.ip),

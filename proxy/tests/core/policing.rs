@@ -1,6 +1,8 @@
 //! What is taken from a message, and added to it, at the edge of the trust domain.
 
-use crate::lab::{ECSCF, HANDSET, Lab, SCSCF, field, request, response};
+use crate::lab::{
+    ANSWERED, CALLEE, ECSCF, HANDSET, Lab, SCSCF, field, request, request_of_callee, response,
+};
 
 const INNER: &str = ";cpc=inner;OLI=inner;%69otl=inner";
 
@@ -69,5 +71,50 @@ fn a_register_without_credentials_gains_the_configured_access_type() {
             field(&lab.last(SCSCF, "REGISTER"), "P-Access-Network-Info"),
             expected
         );
+    }
+}
+
+#[test]
+fn esnet_is_ours_to_give_and_goes_on_all_of_an_emergency_toward_the_core() {
+    let claim = "Resource-Priority: ESNET.4, wps.0\r\n";
+    for (settings, expected) in [
+        (
+            &[r#"emergency.resource_priority = "esnet.1""#][..],
+            &["esnet.1"][..],
+        ),
+        (&[], &[]),
+    ] {
+        let mut lab = Lab::with(settings);
+        let given = |lab: &Lab, to, method| -> Vec<String> {
+            let sent = lab.last(to, method);
+            let values = sent
+                .lines()
+                .filter_map(|line| line.strip_prefix("Resource-Priority: "));
+            values.map(Into::into).collect()
+        };
+        lab.register(HANDSET, "");
+        lab.receive(HANDSET, request("MESSAGE", CALLEE, HANDSET, claim));
+        assert!(
+            given(&lab, SCSCF, "REGISTER").is_empty() && given(&lab, SCSCF, "MESSAGE").is_empty()
+        );
+
+        let register = request("REGISTER", "sip:ims.example", HANDSET, claim);
+        lab.receive(HANDSET, register.replace("5060>", "5060;sos>"));
+        assert_eq!(given(&lab, SCSCF, "REGISTER"), expected);
+        lab.receive(HANDSET, request("INVITE", "tel:112", HANDSET, claim));
+        for (ecscf, status) in ECSCF.into_iter().zip([503, 200]) {
+            assert_eq!(given(&lab, ecscf, "INVITE"), expected);
+            lab.receive(ecscf, response(&lab.last(ecscf, "INVITE"), status, ""));
+        }
+        let info = request_of_callee("INFO", ECSCF[1], &lab.last(ECSCF[1], "INVITE"), claim);
+        lab.receive(ECSCF[1], info);
+        assert!(given(&lab, HANDSET, "INFO").is_empty());
+        for method in ["ACK", "BYE"] {
+            lab.receive(
+                HANDSET,
+                request(method, "sip:psap", HANDSET, &format!("{ANSWERED}{claim}")),
+            );
+            assert_eq!(given(&lab, ECSCF[1], method), expected);
+        }
     }
 }
