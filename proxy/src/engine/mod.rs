@@ -28,7 +28,7 @@ use crate::dialog::Dialogs;
 use crate::emergency::Prober;
 use crate::flow::{Destination, Endpoint, Flow, Side, WorkerId, owner, steering_hash};
 use crate::metrics::{Counters, Reason};
-use crate::overload::{Outcome, Pressure, Shedder, SourceRate, Turn};
+use crate::overload::{Challenges, Outcome, Pressure, Shedder, SourceRate, Turn};
 use crate::registration::Registrations;
 use crate::time::Time;
 use crate::transaction::{Link, Transactions};
@@ -50,6 +50,7 @@ struct State {
     dialogs: Dialogs,
     registrations: Registrations,
     shedder: Shedder,
+    challenges: Challenges,
     source_rate: Option<SourceRate>,
     prober: Option<Prober>,
     /// Room for a message that must be rewritten before it is handled.
@@ -76,6 +77,7 @@ impl Engine {
             dialogs: Dialogs::new(),
             registrations: Registrations::new(&shared.keys),
             shedder: Shedder::new(),
+            challenges: Challenges::new(),
             source_rate: config.limits.source_rate.map(SourceRate::new),
             prober: probe_interval.map(|interval| Prober::new(interval, now)),
             scratch: Vec::new(),

@@ -33,12 +33,13 @@ impl Proxy<'_> {
         }
         self.check_rate(request)?;
         let renews = association.is_some_and(|association| registering.renews(association, now));
-        // For one that answers a challenge, the core has already done most of the work. A refresh
-        // repeats its last answer.
-        let rank = if renews {
-            Rank::New(Class::Refresh)
-        } else if registering.answers_challenge {
+        // For one that answers a challenge, the core has already done most of the work.
+        let challenge = || registering.challenge_key(&shared.keys, request.source());
+        let rank = if registering.answers_challenge && self.state.challenges.take(challenge(), now)
+        {
             Rank::InProgress
+        } else if renews {
+            Rank::New(Class::Refresh)
         } else {
             Rank::New(Class::Registration)
         };

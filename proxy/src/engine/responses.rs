@@ -193,6 +193,12 @@ impl Proxy<'_> {
             && let Some(request) = downstream.attempts[response.attempt].client.request()
         {
             let (handset, flow) = (transaction.handset, server.to);
+            if status == 401 {
+                let challenge = registering.challenge_key(&shared.keys, handset);
+                self.state
+                    .challenges
+                    .insert(challenge, now, self.link.timers.timeout());
+            }
             let exchange = Exchange {
                 registering,
                 handset,

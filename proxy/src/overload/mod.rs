@@ -1,11 +1,13 @@
 //! Keeps one source, or one kind of traffic, from using up what others need.
 
+mod challenges;
 mod loss;
 mod pressure;
 mod shedder;
 mod source_rate;
 mod throttle;
 
+pub(crate) use challenges::Challenges;
 pub(crate) use loss::Loss;
 pub(crate) use pressure::Class;
 pub use pressure::{Backlog, Gauge, Pressure};

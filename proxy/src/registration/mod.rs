@@ -100,6 +100,16 @@ impl Registering {
         })
     }
 
+    /// The same for a REGISTER and for the one that answers its challenge, which may come over
+    /// another flow and be the first with credentials.
+    pub(crate) fn challenge_key(&self, keys: &Keys, handset: Endpoint) -> Key {
+        keys.key((
+            Endpoint::udp(handset.ip, 0),
+            self.subscriber.public,
+            self.sos,
+        ))
+    }
+
     /// Whether `association` already holds the registration that this REGISTER is about.
     pub(crate) fn renews(&self, association: &Association, now: Time) -> bool {
         association

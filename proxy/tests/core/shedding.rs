@@ -17,6 +17,38 @@ pub(crate) fn pressure(delay_ms: u64) -> Pressure {
     gauge.observe(Time::default() + Duration::from_millis(200), backlog)
 }
 
+fn challenge(lab: &mut Lab, fields: &str) {
+    let register = request("REGISTER", "sip:ims.example", HANDSET, fields);
+    lab.receive(HANDSET, lab.unique(register));
+    lab.receive(SCSCF, response(&lab.last(SCSCF, "REGISTER"), 401, ""));
+}
+
+#[test]
+fn only_the_first_timely_answer_to_a_true_challenge_is_work_in_progress() {
+    let credentials = "Authorization: Digest username=\"user\",response=\"r\"\r\n";
+    let answer = |lab: &mut Lab| {
+        lab.reset();
+        lab.set_pressure(pressure(10_000));
+        let register = request("REGISTER", "sip:ims.example", HANDSET, credentials);
+        lab.receive(HANDSET, lab.unique(register));
+        lab.set_pressure(Pressure::NONE);
+        lab.times(SCSCF, "REGISTER").len()
+    };
+    let mut lab = Lab::new();
+    // The second round is of a refresh that is challenged.
+    for _ in 0..2 {
+        assert_eq!(answer(&mut lab), 0);
+        challenge(&mut lab, "");
+        lab.wait(34);
+        assert_eq!(answer(&mut lab), 0);
+        challenge(&mut lab, "");
+        assert_eq!(answer(&mut lab), 1);
+        lab.receive(SCSCF, response(&lab.last(SCSCF, "REGISTER"), 200, ""));
+        assert_eq!(lab.tables().registrations, 1);
+    }
+    assert_eq!(answer(&mut lab), 0);
+}
+
 #[test]
 fn registrations_go_first_then_calls_then_refreshes() {
     let register = |fields| request("REGISTER", "sip:ims.example", HANDSET, fields);
@@ -32,6 +64,8 @@ fn registrations_go_first_then_calls_then_refreshes() {
     ];
     for (delay_ms, shed) in [(39, 0), (40, 1), (60, 2), (120, 3), (10_000, 3)] {
         let (mut lab, _) = Lab::registered();
+        challenge(&mut lab, "To: <sip:new@ims.example>\r\n");
+        let before = lab.tables().transactions;
         lab.set_pressure(pressure(delay_ms));
         for (number, request) in requests.iter().enumerate() {
             lab.reset();
@@ -40,7 +74,10 @@ fn registrations_go_first_then_calls_then_refreshes() {
             assert_eq!(is_forwarded, number >= shed, "{delay_ms} ms: {request}");
             assert_eq!(lab.times(HANDSET, "503").len(), usize::from(!is_forwarded));
         }
-        assert_eq!(lab.tables().transactions, (requests.len() - shed) as u64);
+        assert_eq!(
+            lab.tables().transactions - before,
+            (requests.len() - shed) as u64
+        );
     }
 }
 
