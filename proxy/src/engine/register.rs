@@ -6,7 +6,7 @@ use super::Proxy;
 use super::forwarding::Routed;
 use crate::dialog::Icid;
 use crate::metrics::Reason;
-use crate::overload::{Class, Rank, has_room};
+use crate::overload::{Class, Rank};
 use crate::pool::PeerSet;
 use crate::registration::{Association, Registering};
 use crate::security::policing::Policy;
@@ -47,13 +47,8 @@ impl Proxy<'_> {
             self.check_load(class)?;
         }
         self.check_room(request)?;
-        if !renews
-            && !has_room(
-                shared.registry.registrations(),
-                shared.config.limits.registrations,
-                registering.sos,
-            )
-        {
+        let limit = shared.config.limits.registrations;
+        if !renews && !shared.registry.has_room(limit, registering.sos) {
             return Err(Reason::RegistrationsFull.into());
         }
 

@@ -7,6 +7,7 @@ use papaya::{HashMap, HashMapRef, LocalGuard};
 
 use super::{Association, sent_by};
 use crate::flow::{Destination, Endpoint};
+use crate::overload::has_room;
 use crate::security::Keys;
 use crate::time::Time;
 use crate::wire::request::Request;
@@ -15,7 +16,8 @@ pub(crate) struct Registry {
     associations: HashMap<Endpoint, Association, Keys>,
     /// From a further name of an association to its own.
     aliases: HashMap<Endpoint, Endpoint, Keys>,
-    registrations: AtomicUsize,
+    /// The normal ones, then the emergency ones.
+    registrations: [AtomicUsize; 2],
     keys: Keys,
 }
 
@@ -39,7 +41,7 @@ impl Registry {
         Self {
             associations: HashMap::with_hasher(keys.clone()),
             aliases: HashMap::with_hasher(keys.clone()),
-            registrations: AtomicUsize::new(0),
+            registrations: Default::default(),
             keys: keys.clone(),
         }
     }
@@ -52,7 +54,20 @@ impl Registry {
     }
 
     pub(crate) fn registrations(&self) -> usize {
-        self.registrations.load(Relaxed)
+        self.registrations
+            .iter()
+            .map(|count| count.load(Relaxed))
+            .sum()
+    }
+
+    /// A registration takes its place only with the 200, so a storm of normal ones can pass the
+    /// limit. That excess is not taken from the emergency share.
+    pub(crate) fn has_room(&self, limit: usize, sos: bool) -> bool {
+        let [normal, emergency] = self
+            .registrations
+            .each_ref()
+            .map(|count| count.load(Relaxed));
+        has_room(normal.min(limit) + emergency, limit, sos)
     }
 
     /// Counts each name of an association.
@@ -140,16 +155,21 @@ impl Pinned<'_> {
 
     /// Replaces the association of that name; one without registrations is deleted.
     pub(super) fn store(&self, association: Association) {
-        let (handset, added) = (association.handset, association.registrations.len());
+        let by_kind = |association: &Association| {
+            let all = &association.registrations;
+            let sos = all.iter().filter(|known| known.sos).count();
+            [all.len() - sos, sos]
+        };
+        let (handset, added) = (association.handset, by_kind(&association));
         let old = match added {
-            0 => self.associations.remove(&handset),
+            [0, 0] => self.associations.remove(&handset),
             _ => self.associations.insert(handset, association),
         };
-        let removed = old.map_or(0, |old| old.registrations.len());
-        if added != removed {
-            self.registry
-                .registrations
-                .fetch_add(added.wrapping_sub(removed), Relaxed);
+        let removed = old.map_or([0, 0], by_kind);
+        for (kind, count) in self.registry.registrations.iter().enumerate() {
+            if added[kind] != removed[kind] {
+                count.fetch_add(added[kind].wrapping_sub(removed[kind]), Relaxed);
+            }
         }
         let aliases = self.registry.aliases.pin();
         let wanted = || self.get(handset).into_iter().flat_map(Association::aliases);

@@ -106,6 +106,32 @@ fn a_full_registry_takes_refreshes_and_emergency_registrations() {
 }
 
 #[test]
+fn registrations_that_were_admitted_together_leave_the_emergency_share_alone() {
+    let mut lab = Lab::with(&["limits.registrations = 2"]);
+    let mut register_at_once = |network, contact| {
+        lab.reset();
+        for host in 1..=100 {
+            let from = format!("127.0.{network}.{host}:5060");
+            lab.receive(
+                &from,
+                request("REGISTER", "sip:ims.example", &from, "").replace("5060>", contact),
+            );
+        }
+        let answers: Vec<_> = lab
+            .all(SCSCF, "REGISTER")
+            .map(|sent| response(&sent.text, 200, ""))
+            .collect();
+        answers.iter().for_each(|ok| lab.receive(SCSCF, ok));
+        answers.len()
+    };
+    assert_eq!(register_at_once(1, "5060>"), 100);
+    assert_eq!(register_at_once(2, "5060>"), 0);
+    assert_eq!(register_at_once(3, "5060;sos>"), 100);
+    assert_eq!(register_at_once(4, "5060;sos>"), 0);
+    lab.assert_drains();
+}
+
+#[test]
 fn a_source_gets_its_rate_and_costs_no_other_source_or_emergency() {
     let neighbour = "127.0.1.1:5062";
     let mut lab = registered(&["limits.source_rate = 10"]);
