@@ -86,3 +86,17 @@ fn one_handset_cannot_use_up_the_emergency_share_of_a_table() {
         connect(&caller, &lab.ecscf[0], caller.invite("tel:112")).hang_up();
     }
 }
+
+#[test]
+fn a_call_can_end_when_new_ones_find_no_room() {
+    let lab = Lab::with("node.workers = 1\nlimits.transactions = 32");
+    let handset = lab.registered();
+    let call = connect(&handset, &lab.scscf, handset.invite(CALLEE));
+    let refused = (0..50).any(|_| {
+        let invite = handset.send(handset.invite(CALLEE));
+        let first = handset.receive("a response", |m| m.call_id() == invite.call_id());
+        first.status() == Some(503)
+    });
+    assert!(refused);
+    call.hang_up();
+}

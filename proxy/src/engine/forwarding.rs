@@ -152,12 +152,16 @@ impl Proxy<'_> {
         let own_part = |limit: usize| limit.div_ceil(config.node.workers);
         let room = |used: usize, limit: usize| has_room(used, own_part(limit), emergency);
         let transactions = &self.state.transactions;
+        // New calls stop short of the limit, so that those in progress can still end.
+        let is_new = !emergency && !request.is_in_dialog();
+        let usable = |limit: usize| if is_new { limit - limit / 16 } else { limit };
         if request.method == Method::Ack {
             Ok(())
-        } else if !room(transactions.len(), config.limits.transactions)
-            || !transactions
-                .memory()
-                .has_room(own_part(config.limits.transaction_memory), emergency)
+        } else if !room(transactions.len(), usable(config.limits.transactions))
+            || !transactions.memory().has_room(
+                own_part(usable(config.limits.transaction_memory)),
+                emergency,
+            )
         {
             Err(Reason::TransactionsFull)
         } else if !request.is_in_dialog()

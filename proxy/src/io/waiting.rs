@@ -14,6 +14,9 @@ use crate::time::Time;
 const MOST_REQUESTS: usize = 16_384;
 const MOST_BYTES: usize = 32 << 20;
 
+/// So few are never shed, however slow the machine: over TCP nobody repeats a request that waits.
+const LEAST_BACKLOG: usize = 1_024;
+
 /// While connections have more to read, no new request is served for this many batches. After
 /// that one in each batch is.
 const READ_THROUGH: u32 = 256;
@@ -72,6 +75,9 @@ impl Waiting {
             return (turn, Pressure::NONE);
         }
         let eighths = (8 * self.queue.len() / MOST_REQUESTS).max(8 * self.bytes / MOST_BYTES);
+        if self.queue.len() < LEAST_BACKLOG && eighths == 0 {
+            return (Turn::Later, Pressure::NONE);
+        }
         let backlog = Backlog {
             delay: (now - self.moved).max(self.pace * self.queue.len() as u32),
             eighths: eighths as u32,
