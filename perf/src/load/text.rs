@@ -21,6 +21,7 @@ impl Put for &[u8] {
 }
 
 impl Put for &str {
+    #[inline(always)]
     fn put(&self, out: &mut Vec<u8>) {
         out.extend_from_slice(self.as_bytes());
     }
@@ -28,8 +29,10 @@ impl Put for &str {
 
 impl Put for u16 {
     fn put(&self, out: &mut Vec<u8>) {
-        if *self >= 10 {
-            (self / 10).put(out);
+        for power in [10_000, 1000, 100, 10] {
+            if *self >= power {
+                out.push(b'0' + (self / power % 10) as u8);
+            }
         }
         out.push(b'0' + (self % 10) as u8);
     }

@@ -36,7 +36,9 @@ impl Cap {
             let _ = report.send(placed);
             while spin && !stopped.load(Relaxed) {
                 let start = Instant::now();
-                while start.elapsed() < Self::pause(percent) {}
+                while start.elapsed() < Self::pause(percent) {
+                    std::hint::spin_loop();
+                }
                 thread::sleep(TURN);
             }
         });

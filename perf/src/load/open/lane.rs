@@ -16,11 +16,11 @@ use super::tally::{End, Tally, row_of};
 use crate::load::ledger::Attempt;
 use crate::socket::{self, BATCH, Inbox, Outbox, Socket, Streams};
 
-/// The most that one round does of each kind of work. Finishing what was admitted comes first,
-/// then repeating, then starting.
+/// The most that one round does of each kind of work. Were there few starts to a round, serving
+/// the admitted calls would throttle a flood to what the proxy admits.
 const BATCHES: usize = 16;
-const REPEATS: usize = 768;
-const STARTS: usize = 128;
+const REPEATS: usize = 4096;
+const STARTS: usize = 1024;
 const LONGEST_SLEEP: Micros = 5000;
 
 /// An address of the core.
@@ -124,9 +124,8 @@ impl<'a> Lane<'a> {
             self.read_streams()?;
         }
         self.tick();
-        self.expire();
-        self.start_due();
-        Ok(())
+        self.expire()?;
+        self.start_due()
     }
 
     fn tick(&mut self) {
@@ -189,23 +188,34 @@ impl<'a> Lane<'a> {
         })
     }
 
-    fn expire(&mut self) {
+    /// Messages then leave while they are still in cache.
+    fn flush_every_batch(&mut self, count: usize) -> Result<()> {
+        if count.is_multiple_of(BATCH) {
+            self.flush()?;
+            self.tick();
+        }
+        Ok(())
+    }
+
+    fn expire(&mut self) -> Result<()> {
         while let Some(attempt) = self.attempts.overdue(self.now) {
             self.tally.evicted += u64::from(self.attempts.is_full());
             self.end(attempt, End::Lost);
         }
-        for _ in 0..REPEATS {
+        for count in 1..=REPEATS {
             match self.attempts.next_repeat(self.now) {
                 Some((attempt, Repeat::Answer)) => self.repeat_answer(attempt),
                 Some((attempt, repeat)) => self.repeat_request(attempt, repeat),
                 None => break,
             }
+            self.flush_every_batch(count)?;
         }
+        Ok(())
     }
 
-    fn start_due(&mut self) {
+    fn start_due(&mut self) -> Result<()> {
         for index in 0..self.schedules.len() {
-            for _ in 0..STARTS {
+            for count in 1..=STARTS {
                 let schedule = &mut self.schedules[index];
                 if schedule.due(self.now) > self.now
                     || !schedule.runs_at(self.now, self.tally.measured.end)
@@ -224,10 +234,12 @@ impl<'a> Lane<'a> {
                     Some(kind) => self.start(kind, start.handset, start.intended),
                     None => self.send_junk(start.handset, start.turn),
                 }
+                self.flush_every_batch(count)?;
             }
         }
         let (now, end) = (self.now, self.tally.measured.end);
         self.schedules.retain(|schedule| schedule.runs_at(now, end));
+        Ok(())
     }
 
     pub(super) fn end(&mut self, attempt: Attempt, end: End) {

@@ -226,7 +226,7 @@ impl Plan {
         let joinable = self.scenario.crowd_calls() || self.scenario == Scenario::JunkFlood;
         self.burst.unwrap_or(match self.rate {
             _ if !joinable || self.transport != Transport::Udp => 1,
-            Rate::PerSecond(rate) => (rate as u32 / 10_000).clamp(1, 32),
+            Rate::PerSecond(rate) => (rate as u32 / 2500).clamp(1, 32),
             Rate::FlatOut => 32,
         })
     }
