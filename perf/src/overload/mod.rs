@@ -210,7 +210,9 @@ fn sweep(rig: &mut Rig, checks: &mut Vec<Check>) -> Result<Part> {
             own.push(rig.flood(contender, options.cpu_share, &plan)?);
         }
         let goodput = |run: &Run| run.normal_calls.goodput_per_second;
-        let peak = own.iter().map(goodput).fold(f64::MIN_POSITIVE, f64::max);
+        // A sweep that steps over the peak must not flatter the proxy.
+        let spare = (capacity - f64::from(rig::USUAL_EMERGENCY_RATE)).max(1.0);
+        let peak = own.iter().map(goodput).fold(spare, f64::max);
         let twice = options
             .multiples
             .iter()

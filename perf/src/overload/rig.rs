@@ -16,6 +16,7 @@ use crate::report::{Run, number};
 
 /// Long enough for three retransmissions, at 0.5, 1.5 and 3.5 s.
 const PATIENCE: Duration = Duration::from_secs(4);
+pub(super) const USUAL_EMERGENCY_RATE: u32 = 200;
 const IN_FLIGHT: u64 = 64;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -86,7 +87,7 @@ impl<'a> Rig<'a> {
             transport: Transport::Udp,
             burst: None,
             background_rate: 200,
-            emergency_rate: 200,
+            emergency_rate: USUAL_EMERGENCY_RATE,
             emergency_registration_rate: 50,
             emergency_handsets: options.handsets.min(1000),
             emergency_transport: Transport::Udp,

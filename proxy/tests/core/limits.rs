@@ -57,7 +57,10 @@ fn a_full_table_refuses_calls_keeps_a_share_for_emergencies_and_recovers() {
 fn full_transaction_memory_does_the_same() {
     let mut lab = registered(&[ONE_WORKER, r#"limits.transaction_memory = "8KiB""#]);
     let calls = admitted(&mut lab, HANDSET, "INVITE", CALLEE, 100);
-    assert_eq!(calls, 8192_usize.div_ceil(lab.last(SCSCF, "INVITE").len()));
+    assert_eq!(
+        calls,
+        (8192_usize - 8192 / 16).div_ceil(lab.last(SCSCF, "INVITE").len())
+    );
     assert_eq!(admitted(&mut lab, HANDSET, "INVITE", "tel:112", 64), 64);
     lab.wait(70);
     assert_eq!(admitted(&mut lab, HANDSET, "INVITE", CALLEE, 100), calls);
