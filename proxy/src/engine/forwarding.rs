@@ -92,26 +92,29 @@ impl Proxy<'_> {
         if self.link.emergency {
             return Ok(());
         }
-        self.state.shedder.admit(class)
+        self.state.shedder.admit(class, self.link.now)
     }
 
     /// Emergency requests are counted apart, so that a handset's other traffic cannot block them.
-    pub(super) fn check_rate(&mut self, request: &Request) -> Result<(), Reason> {
-        let kind = (self.link.emergency, request.is_in_dialog());
-        // These need no registration, so a handset could send each from another port.
-        let by_host = (kind == (true, false)).then(|| match self.is_share_scarce() {
-            true => Allowance::Ration,
-            false => Allowance::Host,
-        });
+    pub(super) fn check_rate(&mut self, request: &Request, registered: bool) -> Result<(), Reason> {
+        let kind @ (emergency, in_dialog) = (self.link.emergency, request.is_in_dialog());
+        let scarce = emergency && self.is_share_scarce();
         let is_counted = self.state.shedder.turn != Turn::Due;
         let Some(rate) = self.state.source_rate.as_mut().filter(|_| is_counted) else {
             return Ok(());
         };
         let (keys, source, now) = (&self.shared.keys, request.source(), self.link.now);
-        let admitted = rate.admit(keys.key((source, kind)), Allowance::Port, now)
-            && by_host.is_none_or(|allowance| {
-                rate.admit(keys.key((host_of(source.ip), allowance)), allowance, now)
-            });
+        // With no registration, a handset could send each request from another port.
+        let sender = (host_of(source.ip), registered.then_some(source.port));
+        let mut admit = |allowance| match allowance {
+            Allowance::Port => rate.admit(keys.key((source, kind)), allowance, now),
+            _ => rate.admit(keys.key((sender, kind, allowance)), allowance, now),
+        };
+        let admitted = (request.method == Method::Bye || admit(Allowance::Port))
+            && match scarce {
+                true => admit(Allowance::Ration),
+                false => !emergency || in_dialog || registered || admit(Allowance::Host),
+            };
         admitted.then_some(()).ok_or(Reason::SourceRate)
     }
 

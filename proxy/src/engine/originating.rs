@@ -155,7 +155,7 @@ impl Proxy<'_> {
         } else {
             Reason::NotRegistered
         })?;
-        self.check_rate(request)?;
+        self.check_rate(request, true)?;
         if self.is_ping(request) {
             self.reply(request, 200, key);
             return Ok(());
@@ -190,7 +190,7 @@ impl Proxy<'_> {
         }
         self.link.emergency = true;
         request.validate(true)?;
-        self.check_rate(request)?;
+        self.check_rate(request, registration.is_some())?;
         let caller = Caller {
             path: registration
                 .map(|registration| FlowToken::new(&shared.keys, origin.handset, registration.id)),
@@ -366,8 +366,8 @@ impl Proxy<'_> {
         };
         request.validate(self.link.emergency)?;
         // Or one call could use up the emergency share of the tables.
-        if self.link.emergency && !matches!(request.method, Method::Ack | Method::Bye) {
-            self.check_rate(request)?;
+        if self.link.emergency && request.method != Method::Ack {
+            self.check_rate(request, association.is_some())?;
         }
         self.check_room(request)?;
         self.check_throttle(request.method, next_hop, Rank::InProgress)?;

@@ -31,7 +31,7 @@ impl Proxy<'_> {
         } else {
             request.validate(false)?;
         }
-        self.check_rate(request)?;
+        self.check_rate(request, association.is_some())?;
         let renews = association.is_some_and(|association| registering.renews(association, now));
         // For one that answers a challenge, the core has already done most of the work.
         let challenge = || registering.challenge_key(&shared.keys, request.source());

@@ -58,10 +58,6 @@ impl Driver {
         self.engine.set_pressure(pressure);
     }
 
-    pub(super) fn handle_message(&mut self, flow: Flow, bytes: &[u8]) {
-        self.call(|engine, now, out| engine.handle_message(now, flow, bytes, out));
-    }
-
     /// A connection that is `on_trial` may bring no new request but an emergency one.
     pub(super) fn handle_stream_message(
         &mut self,
@@ -91,7 +87,7 @@ impl Driver {
         }
     }
 
-    fn handle_in_turn(&mut self, flow: Flow, bytes: &[u8], turn: Turn) -> Outcome {
+    pub(super) fn handle_in_turn(&mut self, flow: Flow, bytes: &[u8], turn: Turn) -> Outcome {
         self.call(|engine, now, out| engine.handle_in_turn(now, flow, bytes, turn, out))
             .unwrap_or(Outcome::Other)
     }

@@ -46,7 +46,7 @@ impl Backend for Epoll {
         let watch =
             |descriptor, events, token| poller.control(EPOLL_CTL_ADD, descriptor, events, token);
         watch(worker.mailbox().bell(), EPOLLIN | EPOLLET, Token::Bell)?;
-        for lane in Lane::ALL {
+        for lane in Lane::OF_CONNECTIONS {
             watch(
                 worker.streams.descriptor(lane),
                 EPOLLIN,

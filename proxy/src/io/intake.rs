@@ -11,13 +11,13 @@ use crate::engine::Transmit;
 use crate::overload::{Backlog, Gauge, Pressure};
 use crate::time::Time;
 
-/// Datagrams that a batch takes from a socket of the two normal lanes. Each new call brings five
+/// Datagrams that a batch takes from a socket of the normal lanes. Each new call brings five
 /// more, so those in progress get the larger share and never fall behind the new ones.
 #[derive(Clone, Copy)]
 struct Quotas {
     in_progress: u16,
     new: u16,
-    /// Shedding costs far less than serving.
+    /// For a lane whose last batch was mostly shed, which costs far less than serving.
     new_while_shedding: u16,
 }
 
@@ -30,7 +30,7 @@ const LONG: Quotas = Quotas {
 
 /// An emergency message waits for the batch in hand, so short ones are used while there are any.
 const SHORT: Quotas = Quotas {
-    in_progress: 16,
+    in_progress: 24,
     new: 3,
     new_while_shedding: 16,
 };
@@ -55,6 +55,10 @@ struct Queue {
     gauge: Gauge,
     pressure: Pressure,
     measured: Time,
+    /// The datagrams of its last batch, and how many of them were new requests that were served.
+    taken: usize,
+    admitted: usize,
+    is_behind: bool,
 }
 
 impl Intake {
@@ -93,12 +97,12 @@ impl Intake {
     }
 
     pub(super) fn quota(&self, now: Time, index: usize, lane: Lane) -> u16 {
-        let quotas = self.quotas(now);
+        let (quotas, queue) = (self.quotas(now), &self.queues[index]);
         match lane {
             Lane::Emergency => DATAGRAM_BATCH,
             Lane::InProgress => quotas.in_progress,
-            Lane::New if self.queues[index].pressure == Pressure::NONE => quotas.new,
-            Lane::New => quotas.new_while_shedding,
+            _ if 4 * queue.admitted < queue.taken => quotas.new_while_shedding,
+            _ => quotas.new,
         }
     }
 
@@ -111,26 +115,41 @@ impl Intake {
         count: usize,
     ) {
         // A batch that is not full has emptied the socket.
-        let is_full = count
-            >= self
-                .quota(now, index, socket.lane)
-                .min(SHORT.in_progress)
-                .into();
+        let is_full = count >= self.quota(now, index, socket.lane).min(LONG.new).into();
         let backlog = is_full.then(|| backlog(&socket.socket)).flatten();
         let queue = &mut self.queues[index];
         (queue.pressure, queue.measured) =
             (queue.gauge.observe(now, backlog.unwrap_or_default()), now);
+        (queue.taken, queue.admitted, queue.is_behind) = (count, 0, is_full);
+    }
+
+    pub(super) fn note_admitted(&mut self, index: usize) {
+        self.queues[index].admitted += 1;
+    }
+
+    /// Whether new requests that came before a datagram of `socket` may still be unread.
+    pub(super) fn is_overtaking(&self, now: Time, socket: &ListenerSocket) -> bool {
+        socket.lane == Lane::Register && self.new_lane(now, socket).is_some_and(|new| new.is_behind)
+    }
+
+    /// The lane of new requests beside `socket`, if it has just been read.
+    fn new_lane(&self, now: Time, socket: &ListenerSocket) -> Option<&Queue> {
+        const FRESH: Duration = Duration::from_millis(10);
+        let new = &self.queues[self.first[usize::from(socket.listener.0)] + Lane::New as usize];
+        (now - new.measured < FRESH).then_some(new)
     }
 
     /// The pressure on those datagrams. A new request gains nothing by getting into a better lane.
     pub(super) fn pressure(&self, now: Time, index: usize, socket: &ListenerSocket) -> Pressure {
-        const FRESH: Duration = Duration::from_millis(10);
         let own = self.queues[index].pressure;
-        let new = self.queues[self.first[usize::from(socket.listener.0)] + Lane::New as usize];
-        if own == Pressure::NONE && now - new.measured < FRESH {
-            new.pressure
-        } else {
-            own
+        let new = self
+            .new_lane(now, socket)
+            .map_or(Pressure::NONE, |new| new.pressure);
+        match socket.lane {
+            Lane::New => own.overflowing(),
+            Lane::Register => own.yielding_to(new),
+            _ if own == Pressure::NONE => new,
+            _ => own,
         }
     }
 }

@@ -59,12 +59,16 @@ enum Lane {
     Emergency,
     /// Responses and requests within a dialog. Serving them ends work, so they are never shed.
     InProgress,
-    /// All else. A CANCEL comes here too, so that it does not overtake its INVITE.
+    /// New requests but for REGISTER, and whatever fits nowhere else.
     New,
+    /// REGISTER, which only the protocol core can rank. A CANCEL comes here too: after its INVITE,
+    /// and safe from a flood of calls.
+    Register,
 }
 
 impl Lane {
-    const ALL: [Self; 3] = [Self::Emergency, Self::InProgress, Self::New];
+    const ALL: [Self; 4] = [Self::Emergency, Self::InProgress, Self::New, Self::Register];
+    const OF_CONNECTIONS: [Self; 3] = [Self::Emergency, Self::InProgress, Self::New];
 }
 
 /// Turns the result of a system call into a count or the error in `errno`.

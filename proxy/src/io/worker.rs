@@ -15,7 +15,7 @@ use super::{Backend, ConnectionQuota, Lane, ListenerSocket, Mailbox};
 use crate::engine::{Outbox, Shared, Transmit};
 use crate::flow::{Flow, Transport, WorkerId};
 use crate::metrics::Reason;
-use crate::overload::{Backlog, Gauge, Pressure};
+use crate::overload::{Backlog, Gauge, Outcome, Pressure, Turn};
 use crate::time::Time;
 
 /// Handovers taken from one lane in one batch.
@@ -174,7 +174,15 @@ impl<'a> Worker<'a> {
             worker: driver.worker,
         };
         driver.set_pressure(self.intake.pressure(driver.now, index, socket));
-        driver.handle_message(flow, bytes);
+        // A CANCEL that finds no INVITE is then dropped, and so comes again.
+        let turn =
+            match bytes.starts_with(b"CANCEL ") && self.intake.is_overtaking(driver.now, socket) {
+                true => Turn::Later,
+                false => Turn::Now,
+            };
+        if driver.handle_in_turn(flow, bytes, turn) == Outcome::Admitted {
+            self.intake.note_admitted(index);
+        }
     }
 
     pub(super) fn handle_send_error(

@@ -35,14 +35,38 @@ pub(crate) enum Class {
 
 /// What is being shed: this class and those after it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Pressure(Option<Class>);
+pub struct Pressure {
+    first: Option<Class>,
+    overflows: bool,
+}
 
 impl Pressure {
     /// Nothing is shed.
-    pub const NONE: Self = Self(None);
+    pub const NONE: Self = Self {
+        first: None,
+        overflows: false,
+    };
+
+    /// The same for a queue of one class, whose excess the kernel drops at no cost to the worker.
+    pub fn overflowing(self) -> Self {
+        Self {
+            overflows: self.first.is_some(),
+            ..self
+        }
+    }
+
+    /// While another queue is under `other`, new registrations give way to it.
+    pub(crate) fn yielding_to(self, other: Self) -> Self {
+        let first = self.first.or(other.first.map(|_| Class::Registration));
+        Self { first, ..self }
+    }
+
+    pub(crate) fn overflows(self) -> bool {
+        self.overflows
+    }
 
     pub(crate) fn sheds(self, class: Class) -> bool {
-        self.0.is_some_and(|first| class >= first)
+        self.first.is_some_and(|first| class >= first)
     }
 }
 
@@ -74,7 +98,10 @@ impl Gauge {
         let spell = self.behind.filter(|&(_, latest)| now - latest < CALM);
         let since = spell.map_or(now, |(since, _)| since);
         self.behind = Some((since, now));
-        Pressure((now - since >= PERSISTENCE).then_some(class))
+        Pressure {
+            first: (now - since >= PERSISTENCE).then_some(class),
+            overflows: false,
+        }
     }
 }
 
@@ -89,7 +116,7 @@ mod tests {
         };
         gauge
             .observe(Time::after_origin(Duration::from_millis(at_ms)), backlog)
-            .0
+            .first
     }
 
     #[test]

@@ -7,9 +7,9 @@ use super::{Class, Pressure};
 use crate::metrics::Reason;
 use crate::time::Time;
 
-/// A refusal with its ACK costs about a third of a transaction. At these rates, refusing takes
-/// about a tenth of the time that serving does.
-const EARNED_BY_SERVING: u32 = 3;
+/// A refusal with its ACK costs over half of a transaction. At these rates, refusing takes under a
+/// tenth of the time that serving does.
+const EARNED_BY_SERVING: u32 = 1;
 const COST_OF_REFUSAL: u32 = 8;
 
 /// A short overload is refused in full.
@@ -18,9 +18,9 @@ const MOST_CREDIT: u32 = 1024 * COST_OF_REFUSAL;
 /// One refusal is earned this often even while nothing is served.
 const TRICKLE: Duration = Duration::from_millis(10);
 
-/// However large the flood, one request in this many is served. Reading the rest is what finds an
-/// emergency request that the kernel missed, so that gets most of the time.
-const SHED_PER_SERVED: u32 = 64;
+/// However large the flood, one request in this many is served. Reading the rest is what finds the
+/// better classes among it.
+const SHED_PER_SERVED: u32 = 16;
 
 /// When a new request is served, unless it is an emergency one or is shed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -72,12 +72,12 @@ impl Shedder {
     }
 
     /// A deferred request fails too, and must then not be answered.
-    pub(crate) fn admit(&mut self, class: Class) -> Result<(), Reason> {
+    pub(crate) fn admit(&mut self, class: Class, now: Time) -> Result<(), Reason> {
         let turn = self.turn;
         let (outcome, result) = match turn {
             Turn::Due => (Outcome::Admitted, Ok(())),
             Turn::Never(reason) => (Outcome::Refused, Err(reason)),
-            _ if !self.spares(class) => (Outcome::Refused, Err(Reason::Overload)),
+            _ if !self.spares(class, now) => (Outcome::Refused, Err(Reason::Overload)),
             Turn::Later => (Outcome::Deferred, Err(Reason::Overload)),
             Turn::Now => (Outcome::Admitted, Ok(())),
         };
@@ -85,7 +85,11 @@ impl Shedder {
         result
     }
 
-    fn spares(&mut self, class: Class) -> bool {
+    fn spares(&mut self, class: Class, now: Time) -> bool {
+        if self.pressure.overflows() {
+            // To read a request and drop it costs a tenth of a call, and brings it back six times.
+            return !self.pressure.sheds(class) || self.credit(now) < COST_OF_REFUSAL;
+        }
         let (count, best) = self.shed.unwrap_or((0, class));
         // The best class gets the turn, unless it has stopped coming.
         let has_turn = count >= SHED_PER_SERVED && (class <= best || count >= 4 * SHED_PER_SERVED);
@@ -100,6 +104,13 @@ impl Shedder {
 
     /// Whether there is time to answer a request that is not served. Otherwise it is dropped.
     pub(crate) fn may_refuse(&mut self, now: Time) -> bool {
+        self.credit(now)
+            .checked_sub(COST_OF_REFUSAL)
+            .map(|rest| self.credit = rest)
+            .is_some()
+    }
+
+    fn credit(&mut self, now: Time) -> u32 {
         if self.next_trickle <= now {
             let ticks = (now - self.next_trickle).div_duration_f32(TRICKLE) as u32;
             let earned = ticks.saturating_add(1).saturating_mul(COST_OF_REFUSAL);
@@ -107,8 +118,5 @@ impl Shedder {
             self.next_trickle = now + TRICKLE;
         }
         self.credit
-            .checked_sub(COST_OF_REFUSAL)
-            .map(|rest| self.credit = rest)
-            .is_some()
     }
 }

@@ -123,7 +123,7 @@ fn a_flood_is_partly_served_partly_refused_and_mostly_dropped_until_it_ends() {
         lab.receive(HANDSET, invite(number));
         lab.wait((number % 1_000 == 999).into());
     }
-    assert_eq!(lab.times(HANDSET, "100").len(), 100);
+    assert_eq!(lab.times(HANDSET, "100").len(), 6_500 / 17);
     assert!((1_024..2_000).contains(&lab.times(HANDSET, "503").len()));
     let mut waits: Vec<_> = lab
         .all(HANDSET, "503")
@@ -147,6 +147,23 @@ fn a_flood_is_partly_served_partly_refused_and_mostly_dropped_until_it_ends() {
         ),
         (1, 1)
     );
+}
+
+#[test]
+fn a_queue_that_the_kernel_trims_is_served_but_for_a_few_refusals() {
+    let (mut lab, _) = Lab::registered();
+    lab.set_pressure(pressure(60).overflowing());
+    let [mut served, mut refused] = [0; 2];
+    for number in 0..3_000 {
+        lab.reset();
+        let invite = request("INVITE", "sip:callee@ims.example", HANDSET, "");
+        lab.receive(HANDSET, numbered(invite, number));
+        served += lab.times(HANDSET, "100").len();
+        refused += lab.times(HANDSET, "503").len();
+        lab.wait((number % 1_000 == 999).into());
+    }
+    assert_eq!(served + refused, 3_000);
+    assert!((1_024..1_500).contains(&refused), "{refused}");
 }
 
 /// Retry-After would make the S-CSCF hold back everything, callbacks too (RFC 3261 21.5.4).

@@ -5,6 +5,7 @@ use std::time::Duration;
 use socket2::Socket;
 
 use super::priority::{EMERGENCY_CREDIT, first_lane};
+use super::quota::Claim;
 use super::stream::{Input, Output};
 use crate::config::Config;
 use crate::flow::Flow;
@@ -62,8 +63,8 @@ pub(super) struct Connection {
     pub(super) lane: Lane,
     /// Other messages that a handset may send before it leaves the emergency lane.
     pub(super) emergency_credit: u8,
-    /// Whether it is beyond the quota, and stays only if it brings an emergency.
-    pub(super) on_trial: bool,
+    /// With none it is on trial, and stays only if it brings an emergency.
+    pub(super) claim: Option<Claim>,
     /// Whether it could not be watched.
     pub(super) abandoned: bool,
     pub(super) state: State,
@@ -96,7 +97,7 @@ impl Connection {
             current: false,
             lane: first_lane(config, flow),
             emergency_credit: EMERGENCY_CREDIT,
-            on_trial: false,
+            claim: None,
             abandoned: false,
             state: if accepted {
                 State::Open

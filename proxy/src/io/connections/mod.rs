@@ -19,7 +19,6 @@ use socket2::Socket;
 use self::connection::{
     CONNECT_TIMEOUT, Connection, PATIENCE, REFUSAL_LINGER, RESET_WAIT, State, expects_response,
 };
-use self::quota::Claim;
 pub(crate) use self::quota::ConnectionQuota;
 pub(super) use self::slab::ConnectionId;
 use self::slab::Slab;
@@ -34,6 +33,9 @@ use crate::time::Time;
 
 /// Connections reviewed in one batch.
 const REVIEW_BATCH: usize = 64;
+
+/// Memory for unfinished messages in one worker. Beyond it the oldest loses its connection.
+const UNFINISHED_BYTES: usize = 64 << 20;
 
 /// What a back end must do before it sleeps. It skips connections that are gone by then.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,6 +71,11 @@ pub(super) struct Connections {
     quota: Arc<ConnectionQuota>,
     /// Connections beyond the quota, the oldest first.
     trials: VecDeque<ConnectionId>,
+    /// How much of the reserve for emergency callers each host has.
+    callers: HashMap<u64, u8>,
+    /// The connections with an unfinished message, by its start, and their bytes in all.
+    unfinished: BTreeSet<(Time, ConnectionId)>,
+    unfinished_bytes: usize,
 }
 
 impl Connections {
@@ -82,6 +89,9 @@ impl Connections {
             backlog: 0,
             quota,
             trials: VecDeque::new(),
+            callers: HashMap::new(),
+            unfinished: BTreeSet::new(),
+            unfinished_bytes: 0,
         }
     }
 
@@ -113,10 +123,8 @@ impl Connections {
             (Err(_), _) | (Ok([]), State::Connecting) => self.close(driver, id, Ending::Broken),
             (Ok([]), State::Refused) => self.close(driver, id, Ending::Done),
             (Ok([]), _) => {
-                if std::mem::take(&mut connection.input)
-                    .unfinished_since()
-                    .is_some()
-                {
+                let held = std::mem::take(&mut connection.input).held();
+                if held.is_some() {
                     driver.count(Reason::ConnectionStalled);
                 }
                 connection.state = State::HalfClosed;
@@ -125,6 +133,7 @@ impl Connections {
                     let flow = connection.flow;
                     driver.call(|engine, now, out| engine.handle_closed(now, flow, out));
                 }
+                self.track_unfinished(id, held, None);
                 self.review_by(id, driver.now);
             }
             (Ok(bytes), State::Connecting | State::Open) => self.receive(driver, id, bytes),
@@ -212,7 +221,7 @@ impl Connections {
 
     fn receive(&mut self, driver: &mut Driver, id: ConnectionId, bytes: &[u8]) {
         self.make_current(id);
-        self.end_trial(id, Claim::Handset);
+        self.end_trial(id, false);
         let Some(connection) = self.slab.get_mut(id) else {
             return;
         };
@@ -223,7 +232,8 @@ impl Connections {
             ..
         } = connection;
         let flow = connection.flow;
-        let on_trial = connection.on_trial;
+        let on_trial = connection.claim.is_none();
+        let held = input.held();
         let (mut pings, mut emergency, mut ordinary, mut unwelcome) = (0, false, 0, false);
         input.feed(driver.now, bytes, |item| match item {
             Item::Message(message) => {
@@ -246,6 +256,8 @@ impl Connections {
             connection.input = Input::default();
         }
         connection.heard = driver.now;
+        let holds = connection.input.held();
+        self.track_unfinished(id, held, holds);
         if emergency {
             self.note_emergency(id);
         } else if driver.shared.config.listener(flow.listener).side == Side::Access {
@@ -255,6 +267,28 @@ impl Connections {
             self.enqueue(driver, id, b"\r\n", None);
         }
         self.schedule(driver, id);
+        while self.unfinished_bytes > UNFINISHED_BYTES
+            && let Some(&(_, oldest)) = self.unfinished.first()
+        {
+            self.close(driver, oldest, Ending::Stalled);
+        }
+    }
+
+    /// Each is the start and the size of an unfinished message.
+    fn track_unfinished(
+        &mut self,
+        id: ConnectionId,
+        before: Option<(Time, usize)>,
+        after: Option<(Time, usize)>,
+    ) {
+        if let Some((since, size)) = before {
+            self.unfinished.remove(&(since, id));
+            self.unfinished_bytes -= size;
+        }
+        if let Some((since, size)) = after {
+            self.unfinished.insert((since, id));
+            self.unfinished_bytes += size;
+        }
     }
 
     fn insert(&mut self, driver: &Driver, connection: Connection) -> ConnectionId {
@@ -313,10 +347,10 @@ impl Connections {
         };
         self.reviews.remove(&(connection.review, id));
         self.backlog -= connection.backlog();
-        if connection.on_trial {
-            self.forget_trial(id);
-        } else {
-            self.quota.release();
+        self.track_unfinished(id, connection.input.held(), None);
+        match connection.claim {
+            Some(claim) => self.release(connection.flow, claim),
+            None => self.trials.retain(|&trial| trial != id),
         }
         driver.counters().connections.set(self.slab.len() as u64);
         // Errors here mean that the connection is gone already.

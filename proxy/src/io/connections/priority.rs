@@ -1,5 +1,6 @@
 //! Which lane a connection is read in, and which connections are kept when there are too many.
 
+use std::collections::hash_map::Entry;
 use std::net::SocketAddr;
 
 use socket2::Socket;
@@ -8,7 +9,7 @@ use super::connection::Connection;
 use super::quota::Claim;
 use super::{Command, ConnectionId, Connections, Ending};
 use crate::config::Config;
-use crate::flow::{Flow, ListenerId, Side};
+use crate::flow::{Flow, ListenerId, Side, host_of};
 use crate::io::driver::Driver;
 use crate::io::{Lane, sockets};
 use crate::metrics::Reason;
@@ -16,6 +17,9 @@ use crate::metrics::Reason;
 /// Other messages after which a handset's connection leaves the emergency lane, so that one
 /// emergency request buys no lasting priority.
 pub(super) const EMERGENCY_CREDIT: u8 = 16;
+
+/// Connections that one host may have from the reserve for emergency callers.
+const RESERVE_PER_HOST: u8 = 16;
 
 /// The lane of a new connection. Only handsets' connections change theirs.
 pub(super) fn first_lane(config: &Config, flow: Flow) -> Lane {
@@ -49,12 +53,9 @@ impl Connections {
         let config = &driver.shared.config;
         let mut connection = Connection::new(config, socket, flow, true, driver.now);
         let side = config.listener(listener).side;
-        let claim = match (side, connection.lane) {
-            (Side::Access, _) => Claim::Handset,
-            (Side::Core, Lane::Emergency) => Claim::Emergency,
-            (Side::Core, _) => Claim::Core,
-        };
-        if self.quota.acquire(claim) {
+        let emergency = side == Side::Core && connection.lane == Lane::Emergency;
+        connection.claim = self.acquire(side, flow, emergency);
+        if connection.claim.is_some() {
             self.insert(driver, connection);
         } else if side == Side::Core {
             driver.count(Reason::ConnectionsFull);
@@ -66,7 +67,8 @@ impl Connections {
                 driver.count(Reason::ConnectionsFull);
                 self.close(driver, oldest, Ending::Done);
             }
-            connection.on_trial = true;
+            // So it is read before later ones can take its place.
+            connection.lane = Lane::Emergency;
             let id = self.insert(driver, connection);
             self.trials.push_back(id);
         }
@@ -90,7 +92,7 @@ impl Connections {
 
     /// A message of an emergency call or registration has come or gone over the connection.
     pub(super) fn note_emergency(&mut self, id: ConnectionId) {
-        self.end_trial(id, Claim::Emergency);
+        self.end_trial(id, true);
         if let Some(connection) = self.slab.get_mut(id) {
             connection.emergency_credit = EMERGENCY_CREDIT;
             if connection.lane == Lane::New {
@@ -112,20 +114,42 @@ impl Connections {
         }
     }
 
-    /// Keeps a connection that is on trial, if `claim` has room for it.
-    pub(super) fn end_trial(&mut self, id: ConnectionId, claim: Claim) {
-        if let Some(connection) = self.slab.get_mut(id)
-            && connection.on_trial
-            && self.quota.acquire(claim)
+    /// Keeps a connection that is on trial, if there is room for it.
+    pub(super) fn end_trial(&mut self, id: ConnectionId, emergency: bool) {
+        if let Some(connection) = self.slab.get(id).filter(|known| known.claim.is_none())
+            && let claim @ Some(_) = self.acquire(Side::Access, connection.flow, emergency)
+            && let Some(connection) = self.slab.get_mut(id)
         {
-            connection.on_trial = false;
-            self.forget_trial(id);
+            connection.claim = claim;
+            self.trials.retain(|&trial| trial != id);
         }
     }
 
-    pub(super) fn forget_trial(&mut self, id: ConnectionId) {
-        if let Some(place) = self.trials.iter().position(|&trial| trial == id) {
-            self.trials.remove(place);
+    pub(super) fn acquire(&mut self, side: Side, flow: Flow, emergency: bool) -> Option<Claim> {
+        let host = host_of(flow.remote.ip());
+        let claim = self.quota.acquire(match (side, emergency) {
+            (Side::Core, true) => &[Claim::Core, Claim::Ecscf],
+            (Side::Core, false) => &[Claim::Core],
+            (Side::Access, true) if self.callers.get(&host) != Some(&RESERVE_PER_HOST) => {
+                &[Claim::Caller]
+            }
+            (Side::Access, _) => &[],
+        })?;
+        if claim == Claim::Caller {
+            *self.callers.entry(host).or_default() += 1;
+        }
+        Some(claim)
+    }
+
+    pub(super) fn release(&mut self, flow: Flow, claim: Claim) {
+        self.quota.release(claim);
+        if claim == Claim::Caller
+            && let Entry::Occupied(mut held) = self.callers.entry(host_of(flow.remote.ip()))
+        {
+            *held.get_mut() -= 1;
+            if *held.get() == 0 {
+                held.remove();
+            }
         }
     }
 }

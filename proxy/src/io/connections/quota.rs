@@ -2,26 +2,28 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-/// Connections that the core may have beyond those of handsets, and the least for emergencies.
+/// The reserves of the core and of the E-CSCFs, and the least for emergency callers.
 const RESERVE: usize = 256;
 
 /// Connections on trial, over all workers.
 const TRIALS: usize = 1_024;
 
-/// Who wants a connection. Handsets cannot use up what the others need.
-#[derive(Clone, Copy)]
+/// An allowance of connections. The reserves are used only once the common one is.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Claim {
-    Handset,
+    Common,
     Core,
-    /// It carries a message of an emergency call or registration.
-    Emergency,
+    /// With the core, for an emergency.
+    Ecscf,
+    /// With a handset, for an emergency.
+    Caller,
 }
 
 /// Shared by all workers, since steering may put most connections on one of them.
 pub(crate) struct ConnectionQuota {
-    open: AtomicUsize,
     /// By [`Claim`].
-    limits: [usize; 3],
+    open: [AtomicUsize; 4],
+    limits: [usize; 4],
     /// Connections that each worker accepts beyond the limit, to see if they bring an emergency.
     pub(super) trials: usize,
 }
@@ -29,31 +31,35 @@ pub(crate) struct ConnectionQuota {
 impl ConnectionQuota {
     /// Allows `limit` connections and the reserves, as far as there are `descriptors` for them.
     pub(crate) fn new(limit: usize, descriptors: usize, workers: usize) -> Self {
-        let emergency = RESERVE.max(limit.min(descriptors) / 16);
-        let [core, emergency, trials] =
-            [RESERVE, emergency, TRIALS].map(|reserve| reserve.min(descriptors / 8));
-        let limit = limit.min(descriptors - core - emergency - trials);
+        let callers = RESERVE.max(limit.min(descriptors) / 16);
+        let [core, callers, trials] =
+            [RESERVE, callers, TRIALS].map(|reserve| reserve.min(descriptors / 10));
+        let limit = limit.min(descriptors - 2 * core - callers - trials);
         Self {
-            open: AtomicUsize::new(0),
-            limits: [limit, limit + core, limit + core + emergency],
+            open: Default::default(),
+            limits: [limit, core, core, callers],
             trials: (trials / workers).max(1),
         }
     }
 
     /// The count at which handsets are refused.
     pub(crate) fn limit(&self) -> usize {
-        self.limits[Claim::Handset as usize]
+        self.limits[Claim::Common as usize]
     }
 
-    pub(super) fn acquire(&self, claim: Claim) -> bool {
-        let limit = self.limits[claim as usize];
-        self.open
-            .fetch_update(Relaxed, Relaxed, |open| (open < limit).then_some(open + 1))
-            .is_ok()
+    /// Takes a place in the common allowance, or else in the first of `reserves` that has one.
+    pub(super) fn acquire(&self, reserves: &[Claim]) -> Option<Claim> {
+        let mut claims = [Claim::Common].iter().chain(reserves).copied();
+        claims.find(|&claim| {
+            let limit = self.limits[claim as usize];
+            self.open[claim as usize]
+                .fetch_update(Relaxed, Relaxed, |open| (open < limit).then_some(open + 1))
+                .is_ok()
+        })
     }
 
-    pub(super) fn release(&self) {
-        self.open.fetch_sub(1, Relaxed);
+    pub(super) fn release(&self, claim: Claim) {
+        self.open[claim as usize].fetch_sub(1, Relaxed);
     }
 }
 
@@ -64,13 +70,21 @@ mod tests {
     #[test]
     fn handsets_leave_descriptors_for_the_core_and_for_emergencies() {
         for (limit, descriptors, expected, trials) in [
-            (10, 20_000, [10, RESERVE, RESERVE], TRIALS / 2),
-            (16_000, 20_000, [16_000, RESERVE, 1_000], TRIALS / 2),
-            (1_000, 80, [50, 10, 10], 5),
+            (10, 20_000, [10, RESERVE, RESERVE, RESERVE], TRIALS / 2),
+            (
+                16_000,
+                20_000,
+                [16_000, 1_000, RESERVE, RESERVE],
+                TRIALS / 2,
+            ),
+            (1_000, 100, [60, 10, 10, 10], 5),
         ] {
             let quota = ConnectionQuota::new(limit, descriptors, 2);
-            let granted = [Claim::Handset, Claim::Core, Claim::Emergency]
-                .map(|claim| (0..descriptors).filter(|_| quota.acquire(claim)).count());
+            let granted = [Claim::Common, Claim::Caller, Claim::Core, Claim::Ecscf].map(|claim| {
+                (0..descriptors)
+                    .filter_map(|_| quota.acquire(&[claim]))
+                    .count()
+            });
             assert_eq!((granted, quota.trials), (expected, trials));
         }
     }

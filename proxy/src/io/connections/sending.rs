@@ -3,7 +3,6 @@
 use std::io;
 
 use super::connection::{Connection, State, Writer, is_final_response};
-use super::quota::Claim;
 use super::stream::Envelope;
 use super::{Command, ConnectionId, Connections, Ending};
 use crate::engine::Transmit;
@@ -114,21 +113,18 @@ impl Connections {
         emergency: bool,
     ) -> Option<ConnectionId> {
         let listener = *driver.shared.config.listener(flow.listener);
-        let claim = match listener.side {
-            _ if emergency => Claim::Emergency,
-            Side::Access => Claim::Handset,
-            Side::Core => Claim::Core,
-        };
-        if !self.quota.acquire(claim) {
+        let Some(claim) = self.acquire(listener.side, flow, emergency) else {
             driver.count(Reason::ConnectionsFull);
             return None;
-        }
+        };
         let Ok(socket) = sockets::connect(listener.address, flow.remote) else {
-            self.quota.release();
+            self.release(flow, claim);
             return None;
         };
         // The first write tells how it went: it would block until then.
-        let connection = Connection::new(&driver.shared.config, socket, flow, false, driver.now);
+        let mut connection =
+            Connection::new(&driver.shared.config, socket, flow, false, driver.now);
+        connection.claim = Some(claim);
         Some(self.insert(driver, connection))
     }
 

@@ -40,7 +40,8 @@ impl Input {
         if used == self.partial.len() {
             self.partial = BytesMut::new();
         } else if used > 0 {
-            self.partial.advance(used);
+            // A copy, so that a short rest does not keep a long buffer.
+            self.partial = self.partial[used..].into();
             self.since = now;
         }
     }
@@ -48,6 +49,11 @@ impl Input {
     /// When the unfinished message began, if there is one.
     pub(super) fn unfinished_since(&self) -> Option<Time> {
         (!self.partial.is_empty()).then_some(self.since)
+    }
+
+    /// The same, with the memory that it takes.
+    pub(super) fn held(&self) -> Option<(Time, usize)> {
+        Some((self.unfinished_since()?, self.partial.capacity()))
     }
 }
 

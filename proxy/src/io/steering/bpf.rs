@@ -59,6 +59,7 @@ pub(super) enum Test {
 /// A limit on the packets of the source whose key is in scratch memory.
 #[derive(Clone, Copy)]
 pub(super) struct Rate {
+    /// What a packet costs, and as much again for each whole KiB.
     pub(super) interval_ns: i32,
     /// How far ahead of its rate a source may be.
     pub(super) tolerance_ns: i32,

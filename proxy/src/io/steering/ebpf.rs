@@ -8,8 +8,8 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 
 use libc::{
     BPF_ABS, BPF_ADD, BPF_ALU, BPF_IMM, BPF_IND, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP,
-    BPF_JSET, BPF_K, BPF_LD, BPF_LDX, BPF_LEN, BPF_MEM, BPF_MISC, BPF_RET, BPF_ST, BPF_STX,
-    BPF_SUB, BPF_TAX, BPF_W, BPF_X, sock_filter,
+    BPF_JSET, BPF_K, BPF_LD, BPF_LDX, BPF_LEN, BPF_MEM, BPF_MISC, BPF_MUL, BPF_RET, BPF_RSH,
+    BPF_ST, BPF_STX, BPF_SUB, BPF_TAX, BPF_W, BPF_X, sock_filter,
 };
 
 use super::bpf::{Assembler, Label, Rate, Step, Test};
@@ -177,8 +177,12 @@ fn leaky_bucket(rate: Rate, map: RawFd) -> Vec<Instruction> {
         copy(1, NOW),
         copy(2, 1),
         instruction(ALU64 | BPF_SUB | BPF_X, 2, NOW, 0, 0),
-        instruction(BPF_JMP | BPF_JGT, 2, 0, 4, rate.tolerance_ns),
-        add(1, rate.interval_ns),
+        instruction(BPF_JMP | BPF_JGT, 2, 0, 8, rate.tolerance_ns),
+        instruction(BPF_LDX | BPF_MEM | BPF_W, 2, PACKET, 0, 0),
+        instruction(ALU64 | BPF_RSH, 2, 0, 0, 10),
+        add(2, 1),
+        instruction(ALU64 | BPF_MUL, 2, 0, 0, rate.interval_ns),
+        instruction(ALU64 | BPF_ADD | BPF_X, 1, 2, 0, 0),
         instruction(BPF_STX | BPF_MEM | DW, A, 1, 0, 0),
         set(A, 0),
         skip(1),

@@ -31,18 +31,20 @@ const NUMBER_MULTIPLIER: u32 = 31;
 /// Sets the case bit of four letters.
 const LOWER: u32 = 0x2020_2020;
 
-/// A handset sends INVITE, ACK and BYE in a call, and perhaps PRACK and UPDATE.
-const DATAGRAMS_PER_REQUEST: u32 = 5;
+/// A datagram costs its source one unit, and another for each whole KiB. These many make a call: an
+/// INVITE with a location, ACK and BYE, and perhaps PRACK and UPDATE.
+const UNITS_PER_REQUEST: u32 = 8;
 
-/// What a source may send at once: this many datagrams, or this long at its full rate. That is as
-/// many as the requests that the protocol core admits at once.
-const BURST_DATAGRAMS: u32 = 32;
-const BURST: Duration = Duration::from_millis(1_000 / DATAGRAMS_PER_REQUEST as u64);
+/// What a port may send at once, as time at its full rate: as many INVITEs as the protocol core
+/// admits at once. A host's burst must leave most of the lane's buffer to others.
+const PORT_BURST: Duration = Duration::from_millis(400);
+const HOST_BURST: Duration = Duration::from_millis(100);
+const LEAST_BURST_UNITS: u32 = 32;
 
 /// Leaves the [`Lane`] in A.
 pub(super) fn find(asm: &mut Assembler, config: &Config, listener: &Listener, dialect: Dialect) {
     let reach = dialect.reach();
-    let [emergency, in_progress, new, by_method, done] = [(); 5].map(|()| asm.label());
+    let [emergency, in_progress, new, register, by_method, done] = [(); 6].map(|()| asm.label());
     for network in config.emergency_sources(listener.side) {
         if network.addr().is_ipv4() == listener.address.is_ipv4() {
             jump_if_from(asm, network, emergency);
@@ -66,7 +68,7 @@ pub(super) fn find(asm: &mut Assembler, config: &Config, listener: &Listener, di
             asm.jump_if(Test::NotEqual(word(b"REGI")), other);
             let words = [b";sos", b"sos>", b"sos;"].map(|text| word(text));
             search(asm, &words, 2, reach.of(SOS_REACH), emergency);
-            asm.jump(new);
+            asm.jump(register);
             asm.place(other);
             test_request_uri(asm, config, emergency, by_method);
         }
@@ -82,11 +84,13 @@ pub(super) fn find(asm: &mut Assembler, config: &Config, listener: &Listener, di
     for method in [b"ACK ", b"BYE ", b"PRAC", b"UPDA", b"INFO", b"NOTI"] {
         asm.jump_if(Test::Equal(word(method)), in_progress);
     }
+    asm.jump_if(Test::Equal(word(b"CANC")), register);
     asm.jump(new);
     for (label, lane) in [
         (emergency, Lane::Emergency),
         (in_progress, Lane::InProgress),
         (new, Lane::New),
+        (register, Lane::Register),
     ] {
         asm.place(label);
         if let (Lane::Emergency, Dialect::Extended, Side::Access, Some(rate)) =
@@ -104,12 +108,12 @@ pub(super) fn find(asm: &mut Assembler, config: &Config, listener: &Listener, di
 /// second. That is not dropped, but takes no room from other callers.
 fn jump_if_flooding(asm: &mut Assembler, ipv4: bool, source_rate: u32, flooding: Label) {
     const ANY_PORT: u32 = 1 << 16;
-    let rate = |shares: u32| {
-        let interval = Duration::from_secs(1) / source_rate / (DATAGRAMS_PER_REQUEST * shares);
+    let rate = |shares: u32, burst: Duration| {
+        let interval = Duration::from_secs(1) / source_rate / (UNITS_PER_REQUEST * shares);
         let nanos = |duration: Duration| duration.as_nanos().try_into().unwrap_or(i32::MAX);
         Rate {
             interval_ns: nanos(interval),
-            tolerance_ns: nanos(BURST.max(interval * BURST_DATAGRAMS * shares)),
+            tolerance_ns: nanos(burst.max(interval * LEAST_BURST_UNITS * shares)),
         }
     };
     for (place, offset) in (Rate::KEY..).zip(if ipv4 { [12, 12] } else { [8, 12] }) {
@@ -128,10 +132,10 @@ fn jump_if_flooding(asm: &mut Assembler, ipv4: bool, source_rate: u32, flooding:
     asm.load(Load::IpHeaderAtX);
     asm.apply(Operation::ShiftRight, 16);
     asm.store(Rate::KEY + 2);
-    asm.jump_if_exceeds(rate(1), flooding);
+    asm.jump_if_exceeds(rate(1, PORT_BURST), flooding);
     asm.load(Load::Value(ANY_PORT));
     asm.store(Rate::KEY + 2);
-    asm.jump_if_exceeds(rate(PORTS_OF_A_HOST), flooding);
+    asm.jump_if_exceeds(rate(PORTS_OF_A_HOST, HOST_BURST), flooding);
 }
 
 fn jump_if_from(asm: &mut Assembler, network: IpNet, to: Label) {

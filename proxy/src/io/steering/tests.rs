@@ -225,13 +225,13 @@ fn a_request_line_decides_the_lane(dialect: Dialect) {
         "INVITE tel:0112",
         "INVITE tel:00",
         "INVITE urn:service:counseling",
-        "CANCEL sip:h",
         "x",
     ];
     let cases = [
         (&emergency[..], Lane::Emergency),
         (&in_progress, Lane::InProgress),
         (&new, Lane::New),
+        (&["REGISTER sip:h", "CANCEL sip:h"], Lane::Register),
     ];
     let messages = cases
         .into_iter()
@@ -275,7 +275,11 @@ fn nothing_else_strays_into_the_emergency_lane_at_any_length(dialect: Dialect) {
         "INVITE urn:",
     ] {
         let filled = start.to_owned() + &"%-".repeat(900);
-        let messages = (0..filled.len()).map(|length| (filled[..length].to_owned(), Lane::New));
+        let lane = |length| match start.starts_with("REGISTER") && length >= 96 {
+            true => Lane::Register,
+            false => Lane::New,
+        };
+        let messages = (0..filled.len()).map(|length| (filled[..length].to_owned(), lane(length)));
         assert_lanes(dialect, Side::Access, [127, 81, 9, 3], messages);
     }
 }
