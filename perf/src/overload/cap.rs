@@ -15,6 +15,9 @@ use crate::cpu;
 /// How long the proxy runs at a time.
 pub(super) const TURN: Duration = Duration::from_micros(100);
 
+/// Anything longer is a pause of the whole machine.
+const LONGEST_TURN: Duration = Duration::from_millis(2);
+
 /// A real-time thread that spins between the proxy's turns, until this is dropped.
 pub(super) struct Cap {
     stop: Arc<AtomicBool>,
@@ -22,11 +25,6 @@ pub(super) struct Cap {
 }
 
 impl Cap {
-    /// How long the proxy waits between turns if it is to have `percent` of the CPU.
-    pub(super) fn pause(percent: u32) -> Duration {
-        TURN * (100 - percent) / percent
-    }
-
     pub(super) fn start(cpu: usize, percent: u32) -> Result<Self> {
         let stop = Arc::new(AtomicBool::new(false));
         let (stopped, (report, outcome)) = (stop.clone(), mpsc::channel());
@@ -35,11 +33,14 @@ impl Cap {
             let spin = placed.is_ok();
             let _ = report.send(placed);
             while spin && !stopped.load(Relaxed) {
-                let start = Instant::now();
-                while start.elapsed() < Self::pause(percent) {
+                let asleep = Instant::now();
+                thread::sleep(TURN);
+                // A proxy cannot be stopped within a system call. Were that time free, one that
+                // makes long calls would get more than its share.
+                let turn = asleep.elapsed().min(LONGEST_TURN);
+                while asleep.elapsed() < turn * 100 / percent {
                     std::hint::spin_loop();
                 }
-                thread::sleep(TURN);
             }
         });
         let cap = Self {

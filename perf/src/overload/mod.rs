@@ -290,9 +290,8 @@ fn describe_cap(share: u32) -> String {
         return "The proxy has a whole CPU.".into();
     }
     format!(
-        "The proxy has about {share}% of a CPU: a real-time spinner takes it for {:?} after every {:?}, \
+        "The proxy has {share}% of a CPU: a real-time spinner takes the rest, after turns of about {:?}, \
          and latencies include those pauses.",
-        Cap::pause(share),
         cap::TURN
     )
 }

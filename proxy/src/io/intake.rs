@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 use socket2::Socket;
 
 use super::buffers::DATAGRAM_BATCH;
+use super::sockets::{DATAGRAM_BUFFER, size_receive_buffer};
 use super::{Lane, ListenerSocket, check};
 use crate::engine::Transmit;
 use crate::overload::{Backlog, Gauge, Pressure};
@@ -39,6 +40,9 @@ const SHORT_FOR: Duration = Duration::from_secs(2);
 /// Below this backlog the delay is not asked for: the first asking makes the kernel stamp every packet.
 const LEAST_BACKLOG_BYTES: u32 = 256 << 10;
 
+/// The wait in a lane of new requests that stays full.
+const STANDING_DELAY: Duration = Duration::from_millis(100);
+
 /// `SIOCGSTAMP`: the arrival time of the datagram last read.
 const LAST_ARRIVAL: libc::Ioctl = 0x8906;
 
@@ -59,6 +63,26 @@ struct Queue {
     taken: usize,
     admitted: usize,
     is_behind: bool,
+    /// While its buffer is smaller than usual: when that may be judged again.
+    shrunk_until: Option<Time>,
+}
+
+impl Queue {
+    /// Has the kernel drop what would wait so long that its sender repeats it, or gives up.
+    fn fit_buffer(&mut self, now: Time, socket: &Socket, delay: Duration, bytes: u32) {
+        // Failure only leaves the delay as it is.
+        if bytes == 0 && self.shrunk_until.take().is_some() {
+            let _ = size_receive_buffer(socket, DATAGRAM_BUFFER);
+        } else if self.pressure != Pressure::NONE
+            && delay > STANDING_DELAY * 3 / 2
+            && self.shrunk_until.is_none_or(|until| until <= now)
+        {
+            let fitting = (bytes as f32 * STANDING_DELAY.div_duration_f32(delay)) as u32;
+            // The kernel doubles it.
+            let _ = size_receive_buffer(socket, (fitting / 2).max(LEAST_BACKLOG_BYTES) as usize);
+            self.shrunk_until = Some(now + 2 * delay);
+        }
+    }
 }
 
 impl Intake {
@@ -118,8 +142,11 @@ impl Intake {
         let is_full = count >= self.quota(now, index, socket.lane).min(LONG.new).into();
         let backlog = is_full.then(|| backlog(&socket.socket)).flatten();
         let queue = &mut self.queues[index];
-        (queue.pressure, queue.measured) =
-            (queue.gauge.observe(now, backlog.unwrap_or_default()), now);
+        let (backlog, bytes) = backlog.unwrap_or_default();
+        (queue.pressure, queue.measured) = (queue.gauge.observe(now, backlog), now);
+        if socket.lane == Lane::New {
+            queue.fit_buffer(now, &socket.socket, backlog.delay, bytes);
+        }
         (queue.taken, queue.admitted, queue.is_behind) = (count, 0, is_full);
     }
 
@@ -154,8 +181,8 @@ impl Intake {
     }
 }
 
-/// `None` if there is none to speak of.
-fn backlog(socket: &Socket) -> Option<Backlog> {
+/// With the bytes that it takes. `None` if there is none to speak of.
+fn backlog(socket: &Socket) -> Option<(Backlog, u32)> {
     // The first two counters of SO_MEMINFO.
     let mut memory = [0u32; 2];
     let mut size = size_of_val(&memory) as libc::socklen_t;
@@ -182,12 +209,13 @@ fn backlog(socket: &Socket) -> Option<Backlog> {
     check(unsafe { libc::ioctl(socket.as_raw_fd(), LAST_ARRIVAL, &mut arrival) }).ok()?;
     let arrival = Duration::from_secs(arrival.tv_sec.try_into().ok()?)
         + Duration::from_micros(arrival.tv_usec.try_into().ok()?);
-    Some(Backlog {
+    let backlog = Backlog {
         // A step of the wall clock spoils only the datagrams that were queued across it.
         delay: SystemTime::UNIX_EPOCH
             .checked_add(arrival)?
             .elapsed()
             .ok()?,
         eighths: queued.checked_div(capacity / 8)?,
-    })
+    };
+    Some((backlog, queued))
 }

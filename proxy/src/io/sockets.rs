@@ -12,10 +12,10 @@ use crate::config::{Config, Listener};
 use crate::flow::{ListenerId, Transport};
 
 /// Asked for each direction of a UDP socket. It holds some 3,500 INVITEs.
-const DATAGRAM_BUFFER: usize = 4 << 20;
+pub(super) const DATAGRAM_BUFFER: usize = 4 << 20;
 
-/// With CAP_NET_ADMIN, the emergency lane holds the first burst of several flooding sources.
-const EMERGENCY_BUFFER: i32 = 32 << 20;
+/// The emergency lane holds the first burst of several flooding sources.
+const EMERGENCY_BUFFER: usize = 32 << 20;
 
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
@@ -85,13 +85,7 @@ pub(crate) fn listen(
     }
     if listener.transport == Transport::Udp {
         for socket in &sockets[..workers] {
-            // It keeps the usual size otherwise.
-            let _ = set_integer(
-                socket,
-                libc::SOL_SOCKET,
-                libc::SO_RCVBUFFORCE,
-                EMERGENCY_BUFFER,
-            );
+            size_receive_buffer(socket, EMERGENCY_BUFFER)?;
         }
         // The kernel reports twice what it granted.
         let granted = sockets[0].recv_buffer_size()? / 2;
@@ -167,15 +161,12 @@ fn open(local: SocketAddr, transport: Transport) -> io::Result<Socket> {
     }
     match transport {
         Transport::Udp => {
-            // With CAP_NET_ADMIN, the first option of each pair overrides the system's ceiling.
-            for (forced, plain) in [
-                (libc::SO_RCVBUFFORCE, libc::SO_RCVBUF),
-                (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF),
-            ] {
-                let set =
-                    |name| set_integer(&socket, libc::SOL_SOCKET, name, DATAGRAM_BUFFER as i32);
-                set(forced).or_else(|_| set(plain))?;
-            }
+            size_receive_buffer(&socket, DATAGRAM_BUFFER)?;
+            size_buffer(
+                &socket,
+                [libc::SO_SNDBUFFORCE, libc::SO_SNDBUF],
+                DATAGRAM_BUFFER,
+            )?;
         }
         Transport::Tcp => {
             socket.set_tcp_nodelay(true)?;
@@ -183,6 +174,16 @@ fn open(local: SocketAddr, transport: Transport) -> io::Result<Socket> {
         }
     }
     Ok(socket)
+}
+
+pub(super) fn size_receive_buffer(socket: &Socket, bytes: usize) -> io::Result<()> {
+    size_buffer(socket, [libc::SO_RCVBUFFORCE, libc::SO_RCVBUF], bytes)
+}
+
+/// With CAP_NET_ADMIN, the first option overrides the system's ceiling.
+fn size_buffer(socket: &Socket, [forced, plain]: [i32; 2], bytes: usize) -> io::Result<()> {
+    let set = |name| set_integer(socket, libc::SOL_SOCKET, name, bytes as i32);
+    set(forced).or_else(|_| set(plain))
 }
 
 pub(super) fn set_integer(socket: &Socket, level: i32, name: i32, value: i32) -> io::Result<()> {
