@@ -169,13 +169,22 @@ impl Engine {
     }
 
     /// Runs a bounded number of due timers; `poll_timeout` stays in the past while more are due.
+    #[cfg(feature = "internals")]
     pub fn handle_timeout(&mut self, now: Time, out: &mut Outbox) {
+        self.handle_timeout_within(now, TIMERS_PER_CALL, out);
+    }
+
+    /// The same, but transactions stop once they have sent `messages`.
+    pub(crate) fn handle_timeout_within(&mut self, now: Time, messages: usize, out: &mut Outbox) {
+        let enough = out.transmits.len() + messages;
         self.run(now, out, |proxy| {
             let (shared, batch) = (proxy.shared, 0..TIMERS_PER_CALL);
             if let Some(prober) = &mut proxy.state.prober {
                 prober.handle_timeout(shared, &mut proxy.link);
             }
-            batch.clone().all(|_| proxy.handle_transaction_timeout());
+            batch.clone().all(|_| {
+                proxy.link.out.transmits.len() < enough && proxy.handle_transaction_timeout()
+            });
             batch
                 .clone()
                 .all(|_| proxy.state.registrations.handle_timeout(shared, now));

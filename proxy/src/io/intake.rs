@@ -20,6 +20,8 @@ struct Quotas {
     new: u16,
     /// For a lane whose last batch was mostly shed, which costs far less than serving.
     new_while_shedding: u16,
+    /// Retransmissions, and handovers from other workers.
+    own: usize,
 }
 
 /// Long batches are the cheapest.
@@ -27,6 +29,7 @@ const LONG: Quotas = Quotas {
     in_progress: DATAGRAM_BATCH,
     new: 16,
     new_while_shedding: DATAGRAM_BATCH,
+    own: 256,
 };
 
 /// An emergency message waits for the batch in hand, so short ones are used while there are any.
@@ -34,6 +37,7 @@ const SHORT: Quotas = Quotas {
     in_progress: 24,
     new: 3,
     new_while_shedding: 16,
+    own: 24,
 };
 const SHORT_FOR: Duration = Duration::from_secs(2);
 
@@ -113,6 +117,10 @@ impl Intake {
 
     fn quotas(&self, now: Time) -> Quotas {
         if now < self.short_until { SHORT } else { LONG }
+    }
+
+    pub(super) fn own_quota(&self, now: Time) -> usize {
+        self.quotas(now).own
     }
 
     /// How many new requests from connections a batch serves.

@@ -18,9 +18,6 @@ use crate::metrics::Reason;
 use crate::overload::{Backlog, Gauge, Outcome, Pressure, Turn};
 use crate::time::Time;
 
-/// Handovers taken from one lane in one batch.
-const HANDOVER_BATCH: usize = 256;
-
 /// Rest for timers that panicked, so that they do not spin.
 const PAUSE: Duration = Duration::from_millis(100);
 
@@ -206,7 +203,8 @@ impl<'a> Worker<'a> {
 
     fn take_handovers(&mut self, emergency: bool) {
         let (mailbox, now) = (self.mailbox(), self.driver.now);
-        for handover in std::iter::from_fn(|| mailbox.take(emergency)).take(HANDOVER_BATCH) {
+        let quota = self.intake.own_quota(now);
+        for handover in std::iter::from_fn(|| mailbox.take(emergency)).take(quota) {
             let backlog = Backlog {
                 delay: now - handover.posted,
                 eighths: mailbox.eighths(),
@@ -225,11 +223,11 @@ impl<'a> Worker<'a> {
     }
 
     fn run_timers(&mut self) {
-        let now = self.driver.now;
+        let (now, quota) = (self.driver.now, self.intake.own_quota(self.driver.now));
         if self.timers_due() <= now
             && self
                 .driver
-                .call(|engine, now, out| engine.handle_timeout(now, out))
+                .call(|engine, now, out| engine.handle_timeout_within(now, quota, out))
                 .is_none()
         {
             self.timers_resume = now + PAUSE;

@@ -21,6 +21,8 @@ use crate::socket::{self, BATCH, Inbox, Outbox, Socket, Streams};
 const BATCHES: usize = 16;
 const REPEATS: usize = 4096;
 const STARTS: usize = 1024;
+/// Flat out, sending comes before serving.
+const STARTS_UNPACED: usize = 16_384;
 const LONGEST_SLEEP: Micros = 5000;
 
 /// An address of the core.
@@ -215,7 +217,11 @@ impl<'a> Lane<'a> {
 
     fn start_due(&mut self) -> Result<()> {
         for index in 0..self.schedules.len() {
-            for count in 1..=STARTS {
+            let starts = match self.joins && !self.schedules[index].is_paced() {
+                true => STARTS_UNPACED,
+                false => STARTS,
+            };
+            for count in 1..=starts {
                 let schedule = &mut self.schedules[index];
                 if schedule.due(self.now) > self.now
                     || !schedule.runs_at(self.now, self.tally.measured.end)
