@@ -19,11 +19,30 @@ pub enum Transport {
     Udp,
     /// A stream framed by Content-Length.
     Tcp,
+    /// The same under TLS (RFC 3261 26.2.1).
+    Tls,
 }
 
 impl Transport {
     pub(crate) fn is_reliable(self) -> bool {
         self != Self::Udp
+    }
+
+    /// As in the configuration file and in the `transport` parameter.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Udp => "udp",
+            Self::Tcp => "tcp",
+            Self::Tls => "tls",
+        }
+    }
+
+    /// The port of a URI or Via that names none (RFC 3261 19.1.2).
+    pub(crate) fn default_port(self) -> u16 {
+        match self {
+            Self::Udp | Self::Tcp => DEFAULT_PORT,
+            Self::Tls => DEFAULT_PORT + 1,
+        }
     }
 }
 
@@ -83,7 +102,7 @@ pub(crate) const TOKEN_PREFIX: &[u8] = b"mdf";
 /// However it is aligned, it covers a 4-byte word at a multiple of 8, so the search takes long steps.
 pub(crate) const EMERGENCY_MARK: &[u8] = b"___________";
 
-/// The port of a URI or Via that names none (RFC 3261 19.1.2).
+/// That of UDP and TCP.
 pub(crate) const DEFAULT_PORT: u16 = 5060;
 
 /// The far end of a flow. It names a handset without naming a worker or a listener.

@@ -17,7 +17,7 @@ pub use self::error::StartError;
 use self::monitor::Event;
 use crate::config::{self, Config, Listener};
 use crate::engine::{Shared, TableSizes};
-use crate::flow::{ListenerId, Transport, WorkerId};
+use crate::flow::{ListenerId, WorkerId};
 use crate::io::{
     Backend, ConnectionQuota, Crew, Epoll, Mailbox, Uring, Worker, allowed_cpus, listen,
     pin_thread, raise_descriptor_limit, steer,
@@ -216,7 +216,7 @@ fn assemble(config: Config) -> Result<Crew, Cause> {
     let has_tcp = config
         .listeners
         .iter()
-        .any(|listener| listener.transport == Transport::Tcp);
+        .any(|listener| listener.transport.is_reliable());
     if has_tcp && quota.limit() < config.limits.connections {
         tracing::warn!(
             "the limit of {descriptors} open files allows {} connections, fewer than limits.connections; \
@@ -241,9 +241,5 @@ fn assemble(config: Config) -> Result<Crew, Cause> {
 
 /// As in the configuration file.
 fn describe(listener: &Listener) -> String {
-    let transport = match listener.transport {
-        Transport::Udp => "udp",
-        Transport::Tcp => "tcp",
-    };
-    format!("{transport}:{}", listener.address)
+    format!("{}:{}", listener.transport.name(), listener.address)
 }

@@ -8,7 +8,7 @@ use super::{
     Backend, Config, Core, Emergency, Limits, Listener, Node, Number, Partner, Peer, Reject,
     RejectContact, Timers, country,
 };
-use crate::flow::{ListenerId, Side, Transport};
+use crate::flow::{ListenerId, Side};
 
 const MAX_WORKERS: usize = 256;
 const MAX_LISTENERS: usize = 64;
@@ -91,7 +91,7 @@ fn listen(section: &Section<'_>, side: Side, listeners: &mut Vec<Listener>) -> R
             address,
         };
         if listeners.contains(&listener) {
-            return Err(item.fault(format!("`{}:{address}` is listed twice", name(transport))));
+            return Err(item.fault(format!("`{}:{address}` is listed twice", transport.name())));
         }
         if listeners
             .iter()
@@ -107,13 +107,6 @@ fn listen(section: &Section<'_>, side: Side, listeners: &mut Vec<Listener>) -> R
         listeners.push(listener);
     }
     Ok(())
-}
-
-fn name(transport: Transport) -> &'static str {
-    match transport {
-        Transport::Udp => "udp",
-        Transport::Tcp => "tcp",
-    }
 }
 
 fn core(section: &Section<'_>, listeners: &[Listener]) -> Result<Core> {
@@ -153,7 +146,7 @@ fn peer(value: &Value<'_>, listeners: &[Listener], pool: &[Peer]) -> Result<Peer
         let family = if address.is_ipv4() { "IPv4" } else { "IPv6" };
         return Err(value.fault(format!(
             "no listener can reach `{uri}`; add a `{}:` entry with an {family} address to core.listen",
-            name(transport)
+            transport.name()
         )));
     };
     let listener = ListenerId(index as u8);

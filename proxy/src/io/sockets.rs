@@ -75,7 +75,7 @@ pub(crate) fn listen(
     let mut sockets = vec![bind_alone(listener)?];
     let lanes: &[Lane] = match listener.transport {
         Transport::Udp => &Lane::ALL,
-        Transport::Tcp => &[Lane::New],
+        Transport::Tcp | Transport::Tls => &[Lane::New],
     };
     if lanes.len() * workers > 1 {
         sockets[0].set_reuse_port(true)?;
@@ -138,7 +138,7 @@ fn bind_alone(listener: &Listener) -> io::Result<Socket> {
 
 fn bind(listener: &Listener, shared: bool) -> io::Result<Socket> {
     let socket = open(listener.address, listener.transport)?;
-    let stream = listener.transport == Transport::Tcp;
+    let stream = listener.transport.is_reliable();
     // For TCP this only overlooks connections in TIME-WAIT; for UDP it would share the port.
     socket.set_reuse_address(stream)?;
     socket.set_reuse_port(shared)?;
@@ -153,7 +153,7 @@ fn bind(listener: &Listener, shared: bool) -> io::Result<Socket> {
 fn open(local: SocketAddr, transport: Transport) -> io::Result<Socket> {
     let kind = match transport {
         Transport::Udp => Type::DGRAM,
-        Transport::Tcp => Type::STREAM,
+        Transport::Tcp | Transport::Tls => Type::STREAM,
     };
     let socket = Socket::new(Domain::for_address(local), kind.nonblocking(), None)?;
     if local.is_ipv6() {
@@ -168,7 +168,7 @@ fn open(local: SocketAddr, transport: Transport) -> io::Result<Socket> {
                 DATAGRAM_BUFFER,
             )?;
         }
-        Transport::Tcp => {
+        Transport::Tcp | Transport::Tls => {
             socket.set_tcp_nodelay(true)?;
             socket.set_tcp_keepalive(&KEEPALIVE)?;
         }

@@ -13,7 +13,6 @@ use super::connections::ConnectionId;
 use super::poller::{NO_EVENT, Poller};
 use super::token::Token;
 use super::{Lane, ListenerSocket, Worker, check};
-use crate::flow::Transport;
 use crate::metrics::Reason;
 use crate::time::Time;
 
@@ -48,7 +47,7 @@ impl Streams {
             accepts_resume: Time::NEVER,
         };
         for (index, socket) in (0..).zip(sockets) {
-            if socket.transport == Transport::Tcp {
+            if socket.transport.is_reliable() {
                 this.watch_listener(EPOLL_CTL_ADD, sockets, index, EPOLLIN)?;
             }
         }

@@ -8,6 +8,7 @@ use crate::wire::text::{Base32, Fields, Steering, Text, put};
 
 const TCP: u64 = 1 << 16;
 const IPV6: u64 = 1 << 17;
+const TLS: u64 = 1 << 18;
 const MAC_BITS: u32 = 60;
 
 /// The low bits of [`FlowToken::registration`].
@@ -58,7 +59,7 @@ impl FlowToken {
     pub(crate) fn verify(keys: &Keys, text: &[u8]) -> Option<Self> {
         let mut fields = Fields(text.strip_prefix(TOKEN_PREFIX)?);
         let steering = fields.steering()?;
-        let head = fields.base32(4).filter(|&head| head < IPV6 << 1)?;
+        let head = fields.base32(4).filter(|&head| head < TLS << 1)?;
         let ip = if head & IPV6 == 0 {
             IpAddr::V4(Ipv4Addr::from_bits(fields.base32(7)?.try_into().ok()?))
         } else {
@@ -67,10 +68,11 @@ impl FlowToken {
                 high << 64 | u128::from(fields.base32(13)?),
             ))
         };
-        let transport = if head & TCP == 0 {
-            Transport::Udp
-        } else {
-            Transport::Tcp
+        let transport = match head & (TCP | TLS) {
+            0 => Transport::Udp,
+            TCP => Transport::Tcp,
+            TLS => Transport::Tls,
+            _ => return None,
         };
         let handset = Endpoint {
             transport,
@@ -90,7 +92,12 @@ impl Text for FlowToken {
             ip,
             port,
         } = self.handset;
-        let head = u64::from(port) | if transport == Transport::Tcp { TCP } else { 0 };
+        let head = u64::from(port)
+            | match transport {
+                Transport::Udp => 0,
+                Transport::Tcp => TCP,
+                Transport::Tls => TLS,
+            };
         put!(out, TOKEN_PREFIX, Steering(steering_hash(ip)));
         match ip {
             IpAddr::V4(ip) => put!(out, Base32::<4>(head), Base32::<7>(ip.to_bits().into())),
@@ -120,9 +127,13 @@ mod tests {
     #[test]
     fn only_the_exact_text_under_the_same_secret_verifies() {
         let keys = Keys::new([7; 32]);
-        for ip in ["127.0.0.1", "ffff:db8::ffff"] {
+        for (transport, ip) in [
+            (Transport::Udp, "127.0.0.1"),
+            (Transport::Tcp, "ffff:db8::ffff"),
+            (Transport::Tls, "127.0.0.1"),
+        ] {
             let handset = Endpoint {
-                transport: Transport::Tcp,
+                transport,
                 ip: ip.parse().unwrap(),
                 port: 65_535,
             };

@@ -5,9 +5,10 @@ use std::net::SocketAddr;
 use mayday_sip::{HeaderName, List, Message, NameAddr, Params, SipUri, Uri, Via, parse_ip};
 
 use super::overload::OFFER;
+use super::route::port_of;
 use super::text::{Text, put};
 use crate::config::Config;
-use crate::flow::{DEFAULT_PORT, ListenerId, Side, TOKEN_PREFIX, Transport};
+use crate::flow::{ListenerId, Side, TOKEN_PREFIX, Transport};
 use crate::security::FlowToken;
 use crate::transaction::Branch;
 
@@ -36,6 +37,7 @@ impl OwnNames {
             let (protocol, parameter) = match listener.transport {
                 Transport::Udp => ("UDP", ""),
                 Transport::Tcp => ("TCP", ";transport=tcp"),
+                Transport::Tls => ("TLS", ";transport=tls"),
             };
             let (mut via, mut place) = (Vec::new(), Vec::new());
             put!(
@@ -68,7 +70,7 @@ impl OwnNames {
     /// Whether `uri` names one of our listeners.
     pub(crate) fn is_own(&self, uri: &SipUri) -> bool {
         parse_ip(uri.host).is_some_and(|ip| {
-            let address = SocketAddr::new(ip, uri.port.unwrap_or(DEFAULT_PORT));
+            let address = SocketAddr::new(ip, port_of(uri));
             self.listeners
                 .iter()
                 .any(|listener| listener.address == address)

@@ -6,7 +6,7 @@ use mayday_sip::{
 };
 
 use super::overload::{is_control, takes_loss};
-use crate::flow::{DEFAULT_PORT, Destination, Endpoint, Side};
+use crate::flow::{Destination, Endpoint, Side};
 use crate::metrics::Reason;
 
 /// Leaves room below the parser's limit for the fields that we add.
@@ -85,7 +85,9 @@ impl<'a> TopVia<'a> {
     pub(crate) fn of(message: &Message<'a>, mut source: Source) -> Option<Self> {
         let value = List::new(message.value(HeaderName::Via)?).next()?;
         let via = Via::parse(value).ok()?;
-        source.flow.listening_port = via.port.unwrap_or(DEFAULT_PORT);
+        source.flow.listening_port = via
+            .port
+            .unwrap_or(source.flow.remote.transport.default_port());
         let direct = parse_ip(via.host) == Some(source.flow.remote.ip);
         let (mut branch, mut has_rport, mut has_control) = (None, false, false);
         let (mut claims, mut at) = (None, 0);

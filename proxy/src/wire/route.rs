@@ -4,7 +4,7 @@ use mayday_sip::{NameAddr, SipUri, Uri, parse_ip};
 
 use super::text::put;
 use crate::config::Config;
-use crate::flow::{DEFAULT_PORT, Destination, Endpoint, Side, Transport};
+use crate::flow::{Destination, Endpoint, Side, Transport};
 
 /// The way into the core that a handset's requests must take.
 #[derive(Debug, PartialEq, Eq)]
@@ -64,24 +64,36 @@ pub(crate) fn sip_uri_in(value: &[u8]) -> Option<SipUri<'_>> {
 /// Where a URI with a numeric host points (RFC 3263 4.1).
 pub(crate) fn endpoint_of(uri: &SipUri) -> Option<Endpoint> {
     let ip = parse_ip(uri.host)?;
-    let tcp = uri
-        .params
-        .get("transport")
-        .is_some_and(|param| param.value.eq_ignore_ascii_case(b"tcp"));
-    let transport = if tcp { Transport::Tcp } else { Transport::Udp };
+    let transport = transport_of(uri);
     Some(Endpoint {
         transport,
         ip,
-        port: uri.port.unwrap_or(DEFAULT_PORT),
+        port: uri.port.unwrap_or(transport.default_port()),
     })
 }
 
-/// Every element supports both transports (RFC 3261 18), so the one that we lack is no obstacle.
+/// `sips` means TLS, whatever the parameter says (RFC 3261 26.2.2).
+fn transport_of(uri: &SipUri) -> Transport {
+    match uri.params.get("transport") {
+        _ if uri.secure => Transport::Tls,
+        Some(param) if param.value.eq_ignore_ascii_case(b"tcp") => Transport::Tcp,
+        Some(param) if param.value.eq_ignore_ascii_case(b"tls") => Transport::Tls,
+        _ => Transport::Udp,
+    }
+}
+
+pub(super) fn port_of(uri: &SipUri) -> u16 {
+    uri.port.unwrap_or_else(|| transport_of(uri).default_port())
+}
+
+/// Every element supports UDP and TCP (RFC 3261 18), so the one that we lack is no obstacle.
+/// Nothing stands in for TLS.
 fn core_hop(config: &Config, uri: &SipUri) -> Option<Destination> {
     let named =
         endpoint_of(uri).filter(|named| !named.ip.is_unspecified() && !named.ip.is_multicast())?;
     [named.transport, Transport::Udp, Transport::Tcp]
         .into_iter()
+        .filter(|&transport| named.transport != Transport::Tls || transport == Transport::Tls)
         .find_map(|transport| {
             let listener = config.listener_toward(Side::Core, transport, named.address())?;
             Some(Destination::listening(

@@ -54,7 +54,7 @@ impl Dialect {
 /// Steers traffic among the sockets that `listen` opened, and logs what is lost.
 pub(crate) fn steer(config: &Config, listener: &Listener, group: &[ListenerSocket]) {
     // Of TCP only the SYN is visible, and a core connection carries every worker's messages.
-    if group.len() == 1 || (listener.side, listener.transport) == (Side::Core, Transport::Tcp) {
+    if group.len() == 1 || (listener.side == Side::Core && listener.transport.is_reliable()) {
         return;
     }
     let (address, socket) = (listener.address, &group[0].socket);
@@ -102,7 +102,7 @@ fn program(config: &Config, listener: &Listener, dialect: Dialect) -> Assembler 
     let mut asm = Assembler::default();
     match listener.transport {
         Transport::Udp => lane::find(&mut asm, config, listener, dialect),
-        Transport::Tcp => asm.load(Load::Value(0)),
+        Transport::Tcp | Transport::Tls => asm.load(Load::Value(0)),
     }
     if workers > 1 {
         asm.apply(Operation::Multiply, workers);
