@@ -66,7 +66,12 @@ reasons! {
     HandoverFull "handover_full" "The queue to another worker is full",
     SendFailed "send_failed" "A message could not be sent",
     ConnectionsFull "connections_full" "limits.connections or the descriptor limit is reached",
-    ConnectionStalled "connection_stalled" "A TCP peer left a message unfinished or stopped reading",
+    ConnectionStalled "connection_stalled" "A peer left a message or a TLS handshake unfinished, or stopped reading",
+    TlsFailed "tls_failed" "A TLS peer broke the protocol, shares no version or cipher with us, or refused our certificate",
+    TlsUntrusted "tls_untrusted" "A TLS peer in the core has no certificate that tls.ca vouches for",
+    TlsExpired "tls_expired" "The certificate of a TLS peer has expired, or is not valid yet",
+    TlsWrongName "tls_wrong_name" "The certificate of a TLS peer lacks the name or address that we know it by",
+    HandshakesFull "handshakes_full" "TLS connections are opened faster than their handshakes can be made",
     Panicked "panicked" "A fault in Mayday cost one message",
 }
 

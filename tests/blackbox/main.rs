@@ -31,6 +31,7 @@ mod registrar_failover;
 mod registration;
 mod sipp;
 mod terminating;
+mod tls;
 mod transactions;
 mod transports;
 mod trust;

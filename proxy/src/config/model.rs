@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::Tls;
 use crate::flow::{ListenerId, Side, Transport};
 
 /// A checked configuration.
@@ -15,6 +16,8 @@ pub struct Config {
     pub(crate) listeners: Vec<Listener>,
     /// `access.network_type`: an access type of P-Access-Network-Info.
     pub(crate) network_type: Option<String>,
+    /// Present if any listener is for TLS.
+    pub(crate) tls: Option<Tls>,
     pub(crate) core: Core,
     pub(crate) emergency: Emergency,
     pub(crate) roaming: Vec<Partner>,

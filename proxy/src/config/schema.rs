@@ -11,6 +11,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "node",
             "access",
             "core",
+            "tls",
             "emergency",
             "roaming",
             "limits",
@@ -49,6 +50,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "reject",
         ],
     ),
+    ("tls", &["certificate", "key", "ca", "verify_core_clients"]),
     ("emergency.ecscf", &["uri", "priority", "weight"]),
     (
         "emergency.reject",
@@ -82,7 +84,6 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
 /// Names reserved for features that this release lacks.
 const RESERVED: &[&str] = &[
     "ipsec",
-    "tls",
     "pcrf",
     "admin",
     "state",

@@ -1,5 +1,6 @@
 //! Each section of the file: its defaults, its bounds and how it must agree with the others.
 
+use std::path::Path;
 use std::time::Duration;
 
 use super::reader::{Result, Section, Value};
@@ -17,7 +18,7 @@ const MAX_PEERS: usize = 64;
 const MAX_TABLE_ENTRIES: usize = 1_000_000_000;
 const FAILOVER: Bounds = ["1ms", "5m"];
 
-pub(super) fn config(root: &Section<'_>) -> Result<Config> {
+pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
     let node = node(&root.section("node")?)?;
     let (access, core_section) = (root.section("access")?, root.section("core")?);
     let mut listeners = Vec::new();
@@ -28,6 +29,7 @@ pub(super) fn config(root: &Section<'_>) -> Result<Config> {
     }
     Ok(Config {
         network_type: access.optional("network_type", |value| value.text(syntax::token))?,
+        tls: super::tls::read(root, folder, &listeners)?,
         core: core(&core_section, &listeners)?,
         emergency: emergency(&root.section("emergency")?, &listeners)?,
         roaming: roaming(root, &node)?,
@@ -99,6 +101,15 @@ fn listen(section: &Section<'_>, side: Side, listeners: &mut Vec<Listener>) -> R
         {
             return Err(item.fault(format!(
                 "{address} is in access.listen too; trust follows the listener, so each side needs its own address or port"
+            )));
+        }
+        if transport.is_reliable()
+            && listeners
+                .iter()
+                .any(|other| other.address == address && other.transport.is_reliable())
+        {
+            return Err(item.fault(format!(
+                "{address} cannot serve both TCP and TLS; TLS usually has port 5061"
             )));
         }
         if listeners.len() == MAX_LISTENERS {

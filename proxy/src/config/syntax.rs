@@ -101,11 +101,9 @@ pub(super) struct PeerUri {
 pub(super) fn peer_uri(text: &str) -> Result<PeerUri> {
     let bare = text.strip_prefix('<').and_then(|uri| uri.strip_suffix('>'));
     let uri = bare.unwrap_or(text);
-    let rest = match uri.split_once(':') {
-        Some((scheme, rest)) if scheme.eq_ignore_ascii_case("sip") => rest,
-        Some((scheme, _)) if scheme.eq_ignore_ascii_case("sips") => {
-            return Err(unsupported("`sips:` (TLS)"));
-        }
+    let (secure, rest) = match uri.split_once(':') {
+        Some((scheme, rest)) if scheme.eq_ignore_ascii_case("sip") => (false, rest),
+        Some((scheme, rest)) if scheme.eq_ignore_ascii_case("sips") => (true, rest),
         _ => {
             return Err(format!(
                 "`{text}` is not a SIP URI like \"sip:127.0.0.1:5060\""
@@ -120,12 +118,25 @@ pub(super) fn peer_uri(text: &str) -> Result<PeerUri> {
         .split_once('@')
         .map_or(rest, |(_, host)| host)
         .split(';');
-    let address = endpoint(parts.next().unwrap_or_default(), Some(SIP_PORT))?;
-    let mut over = Transport::Udp;
+    let host_port = parts.next().unwrap_or_default();
+    let mut over = if secure {
+        Transport::Tls
+    } else {
+        Transport::Udp
+    };
     for parameter in parts {
         let (name, value) = parameter.split_once('=').unwrap_or((parameter, ""));
         match name.to_ascii_lowercase().as_str() {
-            "transport" => over = transport(value)?,
+            "transport" => {
+                over = match transport(value)? {
+                    Transport::Udp if secure => {
+                        return Err(format!("`{text}` asks for TLS over UDP"));
+                    }
+                    // RFC 3261 26.2.2.
+                    _ if secure => Transport::Tls,
+                    named => named,
+                }
+            }
             "maddr" => return Err(unsupported("`maddr`")),
             "" => return Err(format!("`{text}` has a `;` with no parameter after it")),
             // Other parameters are the peer's business, but this slip would silently mean UDP.
@@ -140,7 +151,7 @@ pub(super) fn peer_uri(text: &str) -> Result<PeerUri> {
     Ok(PeerUri {
         uri: uri.to_owned(),
         transport: over,
-        address,
+        address: endpoint(host_port, Some(over.default_port()))?,
     })
 }
 
@@ -148,10 +159,11 @@ fn transport(name: &str) -> Result<Transport> {
     match name.to_ascii_lowercase().as_str() {
         "udp" => Ok(Transport::Udp),
         "tcp" => Ok(Transport::Tcp),
-        "tls" | "sctp" | "ws" | "wss" => Err(unsupported(&format!("transport `{name}`"))),
+        "tls" => Ok(Transport::Tls),
+        "sctp" | "ws" | "wss" => Err(unsupported(&format!("transport `{name}`"))),
         _ => Err(format!(
             "unknown transport `{name}`; {}",
-            suggestion(name, &["udp", "tcp"])
+            suggestion(name, &["udp", "tcp", "tls"])
         )),
     }
 }

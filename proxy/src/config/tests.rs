@@ -114,7 +114,7 @@ fn the_manual_lists_every_key_with_its_true_default() {
                         &defaults,
                     );
                 }
-                "roaming" => {}
+                "roaming" | "tls" => {}
                 _ if is_literal => assert_same(&set(section, &setting), &defaults),
                 _ => {}
             }
@@ -273,7 +273,7 @@ fn features_that_this_release_lacks_are_named_as_such() {
         &[
             ("security = ['ipsec', 'ip']", words),
             ("security = ['tls']", words),
-            ("listen = ['tls:127.0.0.1:5061']", words),
+            ("listen = ['sctp:127.0.0.1:5061']", words),
         ],
     );
     assert_refused(

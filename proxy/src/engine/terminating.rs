@@ -142,6 +142,7 @@ impl Proxy<'_> {
             self.link.emergency || found.is_some_and(|(_, registration)| registration.sos);
         self.link.emergency = emergency;
         request.validate(emergency)?;
+        let found = found.filter(|(association, _)| !association.has_failed());
         let (association, registration) = found.ok_or(
             addressee
                 .token

@@ -96,6 +96,7 @@ impl<'a> Worker<'a> {
             self.order_output(&mut sending);
             self.post_handovers(&mut sending);
             self.queue_stream_output(&mut sending);
+            self.connections.shake_hands(&mut self.driver);
             // Comes last, so that a connection that is ending gets its answers first.
             self.connections.handle_timeout(&mut self.driver);
             backend.turn(&mut self, &sending)?;
@@ -116,7 +117,8 @@ impl<'a> Worker<'a> {
     pub(super) fn timeout(&self) -> Option<Duration> {
         let out = &self.driver.out;
         let has_output = !(out.transmits.is_empty() && out.handovers.is_empty());
-        if has_output || !self.mailbox().is_empty() || !self.driver.waiting.is_empty() {
+        let has_work = !self.driver.waiting.is_empty() || self.connections.has_hellos();
+        if has_output || has_work || !self.mailbox().is_empty() {
             return Some(Duration::ZERO);
         }
         let deadline = self

@@ -4,7 +4,7 @@ use mayday_sip::Message;
 use smallvec::SmallVec;
 
 use super::Registration;
-use crate::flow::{Destination, Endpoint};
+use crate::flow::{Destination, Endpoint, Transport};
 use crate::security::Key;
 use crate::time::Time;
 
@@ -42,6 +42,11 @@ impl Association {
         self.connected
     }
 
+    /// Whether only a new registration can make the handset reachable again (RFC 5626 5.3).
+    pub(crate) fn has_failed(&self) -> bool {
+        !self.connected && self.flow.remote.transport == Transport::Tls
+    }
+
     pub(crate) fn has_user(&self, private: Key, now: Time) -> bool {
         self.registrations(now)
             .any(|registration| registration.subscriber.private == private)
@@ -76,7 +81,7 @@ impl Association {
         let listening = self
             .direct
             .then(|| Endpoint::udp(self.handset.ip, self.flow.listening_port));
-        let listening = listening.filter(|_| self.flow.is_reliable());
+        let listening = listening.filter(|_| self.flow.remote.transport == Transport::Tcp);
         let present = self.connected.then_some(self.flow.remote);
         [present, listening]
             .into_iter()

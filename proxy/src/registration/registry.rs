@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use papaya::{HashMap, HashMapRef, LocalGuard};
 
 use super::{Association, sent_by};
-use crate::flow::{Destination, Endpoint};
+use crate::flow::{Destination, Endpoint, Transport};
 use crate::overload::has_room;
 use crate::security::Keys;
 use crate::time::Time;
@@ -106,6 +106,10 @@ impl Pinned<'_> {
                 association,
                 is_proven: true,
             });
+        }
+        // Only authentication binds a TLS session to a user (TS 24.229 5.2.2.4).
+        if flow.remote.transport == Transport::Tls {
+            return None;
         }
         // A NAT gives the port of a closed connection to anyone.
         let by_via = by_flow

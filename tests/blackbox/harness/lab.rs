@@ -4,11 +4,12 @@ use std::cell::Cell;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use tempfile::TempDir;
 use toml::{Table, Value};
 
 use super::{
-    CALLEE, HOME, Handset, Network, Party, Process, Proxy, SDP, Sip, Transport, exchange, mayday,
-    unique,
+    AUTHORITY, CALLEE, HOME, Handset, Network, Party, Process, Proxy, SDP, Sip, Transport,
+    exchange, mayday, unique,
 };
 
 /// For tests that wait for a transaction to time out or to end.
@@ -26,7 +27,8 @@ pub(crate) struct Setup {
     pub(crate) core: Transport,
     pub(crate) access_ipv6: bool,
     pub(crate) core_ipv6: bool,
-    /// TOML laid over the usual configuration, in order. `$CORE` is the core listener's address;
+    /// TOML laid over the usual configuration, in order. `$ACCESS`, `$SECURE` and `$CORE` are
+    /// the listeners' addresses;
     /// `$REGISTRAR0`, `$ECSCF0` and so on are the parties' URIs; at `$CLOSED` TCP is refused.
     pub(crate) config: Vec<String>,
 }
@@ -91,6 +93,10 @@ impl Setup {
         let scscf = party("scscf", 22);
 
         let mut config: Table = self.usual_config(&network, access).parse().unwrap();
+        let secure = network.address(12, self.access_ipv6);
+        let certificates = [self.access, self.core]
+            .contains(&Transport::Tls)
+            .then(|| add_tls(&mut config, [access, secure, core]));
         for overlay in &self.config {
             merge(&mut config, overlay.parse().unwrap());
         }
@@ -98,6 +104,8 @@ impl Setup {
         let mut config = config
             .to_string()
             .replace("$CORE", &core.to_string())
+            .replace("$ACCESS", &access.to_string())
+            .replace("$SECURE", &secure.to_string())
             .replace("$CLOSED", &closed);
         for (name, parties) in [("$REGISTRAR", &registrars[..]), ("$ECSCF", &ecscf[..])] {
             for (index, party) in parties.iter().enumerate() {
@@ -111,7 +119,9 @@ impl Setup {
             scscf,
             ecscf,
             access,
+            secure,
             core,
+            _certificates: certificates,
             config,
             handsets: Cell::new(0),
             setup: self,
@@ -172,6 +182,9 @@ pub(crate) struct Lab {
     /// The proxy's listeners.
     pub(crate) access: SocketAddr,
     pub(crate) core: SocketAddr,
+    /// The listener for handsets with TLS, in a lab where either side uses that.
+    pub(crate) secure: SocketAddr,
+    _certificates: Option<TempDir>,
     pub(crate) config: String,
     handsets: Cell<u8>,
     setup: Setup,
@@ -202,7 +215,11 @@ impl Lab {
                 &format!("handset{subscriber}"),
                 address,
                 transport,
-                self.access,
+                if transport == Transport::Tls {
+                    self.secure
+                } else {
+                    self.access
+                },
             ),
             subscriber,
         )
@@ -364,6 +381,24 @@ impl Lab {
     pub(crate) fn assert_unregistered(&self, handset: &Handset) {
         self.assert_dropped(handset, handset.invite(CALLEE));
     }
+}
+
+/// Returns the folder of the proxy's certificates.
+fn add_tls(config: &mut Table, [access, secure, core]: [SocketAddr; 3]) -> TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    let identity = AUTHORITY.issue(&[secure.ip(), core.ip()]);
+    let mut overlay = format!("access.listen = ['udp:{access}', 'tcp:{access}', 'tls:{secure}']\n");
+    for (key, content) in [
+        ("certificate", identity.certificate),
+        ("key", identity.key),
+        ("ca", AUTHORITY.certificate()),
+    ] {
+        let path = folder.path().join(key);
+        std::fs::write(&path, content).unwrap();
+        overlay += &format!("tls.{key} = {path:?}\n");
+    }
+    merge(config, overlay.parse().unwrap());
+    folder
 }
 
 fn variable(name: &str, default: &str) -> String {

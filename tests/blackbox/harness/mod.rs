@@ -2,6 +2,7 @@
 //!
 //! Nothing here uses the proxy's own parser, so that a fault in it cannot hide itself.
 
+mod certificates;
 mod dialog;
 mod handset;
 mod lab;
@@ -12,6 +13,7 @@ mod sip;
 
 use std::time::{Duration, Instant};
 
+pub(crate) use certificates::{AUTHORITY, Authority, Identity};
 pub(crate) use dialog::{Call, Dialog, connect, exchange};
 pub(crate) use handset::{CALLEE, HOME, Handset, SDP};
 pub(crate) use lab::{Lab, SHORT_TIMERS, Setup, TIMER_B};

@@ -1,6 +1,6 @@
 //! One SIP endpoint beside the proxy. It does only what a test tells it to.
 
-use std::cell::RefCell;
+use std::cell::{RefCell, RefMut};
 use std::collections::HashSet;
 use std::io::{ErrorKind, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use socket2::{Domain, Socket, Type};
 
-use super::{PATIENCE, Sip, Transport, unique};
+use super::{AUTHORITY, Identity, PATIENCE, Sip, Transport, unique};
 
 pub(crate) struct Party {
     name: String,
@@ -18,6 +18,8 @@ pub(crate) struct Party {
     pub(crate) transport: Transport,
     /// The proxy's listener on this party's side, where all its requests go.
     pub(crate) proxy: SocketAddr,
+    /// What it shows over TLS, if not a good certificate for its address.
+    pub(crate) identity: RefCell<Option<Identity>>,
     state: RefCell<State>,
 }
 
@@ -37,6 +39,7 @@ struct State {
 
 struct Connection {
     stream: TcpStream,
+    tls: Option<rustls::Connection>,
     remote: SocketAddr,
     buffer: Vec<u8>,
 }
@@ -53,6 +56,7 @@ impl Party {
             address,
             transport,
             proxy,
+            identity: RefCell::default(),
             state: RefCell::default(),
         };
         party.listen(transport);
@@ -67,7 +71,7 @@ impl Party {
                 socket.set_nonblocking(true).unwrap();
                 state.udp = Some(socket);
             }
-            Transport::Tcp => {
+            Transport::Tcp | Transport::Tls => {
                 let listener = TcpListener::bind(self.address).unwrap();
                 listener.set_nonblocking(true).unwrap();
                 state.listener = Some(listener);
@@ -98,7 +102,7 @@ impl Party {
     pub(crate) fn source(&self) -> SocketAddr {
         match self.transport {
             Transport::Udp => self.address,
-            Transport::Tcp => self.stream(self.proxy).local_addr().unwrap(),
+            _ => self.connection(self.proxy).stream.local_addr().unwrap(),
         }
     }
 
@@ -154,7 +158,7 @@ impl Party {
                 .unwrap()
                 .send_to(bytes, remote)
                 .map(drop),
-            Transport::Tcp => self.stream(remote).write_all(bytes),
+            _ => self.connection(remote).write(bytes),
         };
         // The proxy may close a connection before it has read all; what follows then shows.
         if let Err(error) = outcome {
@@ -351,7 +355,8 @@ impl Party {
             arrived.push((message, (Transport::Udp, remote)));
         }
         while let Some(Ok((stream, remote))) = state.listener.as_ref().map(TcpListener::accept) {
-            state.connections.push(Connection::new(stream, remote));
+            let tls = self.tls_identity().map(|identity| identity.server());
+            state.connections.push(Connection::new(stream, remote, tls));
         }
         state.connections.retain_mut(|connection| {
             let open = connection.fill(&mut buffer);
@@ -365,7 +370,11 @@ impl Party {
                         "no Content-Length on a stream in\n{message}"
                     );
                     connection.buffer.drain(..used);
-                    arrived.push((message, (Transport::Tcp, connection.remote)));
+                    let transport = connection
+                        .tls
+                        .as_ref()
+                        .map_or(Transport::Tcp, |_| Transport::Tls);
+                    arrived.push((message, (transport, connection.remote)));
                 } else {
                     return open;
                 }
@@ -385,21 +394,33 @@ impl Party {
     }
 
     /// The connection to `remote`, opened if there is none.
-    fn stream(&self, remote: SocketAddr) -> TcpStream {
-        let connections = &mut self.state.borrow_mut().connections;
-        if let Some(connection) = connections
-            .iter()
-            .find(|connection| connection.remote == remote)
-        {
-            return connection.stream.try_clone().unwrap();
-        }
+    fn connection(&self, remote: SocketAddr) -> RefMut<'_, Connection> {
+        RefMut::map(self.state.borrow_mut(), |State { connections, .. }| {
+            let known = connections.iter().position(|known| known.remote == remote);
+            let index = known.unwrap_or_else(|| {
+                connections.push(self.connect(remote));
+                connections.len() - 1
+            });
+            &mut connections[index]
+        })
+    }
+
+    fn tls_identity(&self) -> Option<Identity> {
+        let good = || AUTHORITY.issue(&[self.address.ip()]);
+        (self.transport == Transport::Tls)
+            .then(|| self.identity.borrow_mut().get_or_insert_with(good).clone())
+    }
+
+    fn connect(&self, remote: SocketAddr) -> Connection {
         let socket = Socket::new(Domain::for_address(remote), Type::STREAM, None).unwrap();
         socket
             .bind(&SocketAddr::new(self.address.ip(), 0).into())
             .unwrap();
         socket.connect_timeout(&remote.into(), PATIENCE).unwrap();
-        connections.push(Connection::new(socket.try_clone().unwrap().into(), remote));
-        socket.into()
+        let tls = self
+            .tls_identity()
+            .map(|identity| identity.client(remote.ip()));
+        Connection::new(socket.into(), remote, tls)
     }
 
     fn trace(&self, verb: &str, (transport, remote): (Transport, SocketAddr), bytes: &[u8]) {
@@ -436,20 +457,47 @@ impl State {
 }
 
 impl Connection {
-    fn new(stream: TcpStream, remote: SocketAddr) -> Self {
+    fn new(stream: TcpStream, remote: SocketAddr, tls: Option<rustls::Connection>) -> Self {
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream.set_nodelay(true).unwrap();
         stream.set_write_timeout(Some(PATIENCE)).unwrap();
         Self {
             stream,
+            tls,
             remote,
             buffer: Vec::new(),
         }
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<()> {
+        let Some(tls) = &mut self.tls else {
+            return self.stream.write_all(bytes);
+        };
+        tls.set_buffer_limit(None);
+        tls.writer().write_all(bytes)?;
+        while tls.is_handshaking() || tls.wants_write() {
+            tls.complete_io(&mut self.stream)?;
+        }
+        Ok(())
     }
 
     /// Reads what is there, and tells whether the connection is still open.
     fn fill(&mut self, scratch: &mut [u8]) -> bool {
         let now = Timespec::try_from(Duration::ZERO).unwrap();
         while poll(&mut [PollFd::new(&self.stream, PollFlags::IN)], Some(&now)) != Ok(0) {
+            if let Some(tls) = &mut self.tls {
+                let open = tls
+                    .read_tls(&mut self.stream)
+                    .is_ok_and(|length| length > 0)
+                    && tls.process_new_packets().is_ok();
+                // It ends by saying that there is no more for now.
+                let _ = tls.reader().read_to_end(&mut self.buffer);
+                while tls.wants_write() && tls.write_tls(&mut self.stream).is_ok() {}
+                match open {
+                    true => continue,
+                    false => return false,
+                }
+            }
             match self.stream.read(scratch) {
                 Ok(length @ 1..) => self.buffer.extend_from_slice(&scratch[..length]),
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}

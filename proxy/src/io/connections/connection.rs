@@ -6,10 +6,11 @@ use socket2::Socket;
 
 use super::priority::{EMERGENCY_CREDIT, first_lane};
 use super::quota::Claim;
+use super::secure::Secure;
 use super::stream::{Input, Output};
-use crate::config::Config;
-use crate::flow::Flow;
+use crate::flow::{Flow, Transport};
 use crate::io::Lane;
+use crate::io::driver::Driver;
 use crate::time::Time;
 
 /// Allows for two lost SYNs.
@@ -55,6 +56,8 @@ pub(super) enum Writer {
 pub(super) struct Connection {
     pub(super) socket: Socket,
     pub(super) flow: Flow,
+    /// Present under TLS. Input and output are plain text even then.
+    pub(super) secure: Option<Box<Secure>>,
     /// Whether the peer opened it.
     pub(super) accepted: bool,
     /// Whether it is the one that messages for `flow` take. Two connections have the same flow
@@ -83,14 +86,14 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) fn new(
-        config: &Config,
-        socket: Socket,
-        flow: Flow,
-        accepted: bool,
-        now: Time,
-    ) -> Self {
-        Self {
+    /// `None` if it needs a TLS session and cannot have one.
+    pub(super) fn new(driver: &Driver, socket: Socket, flow: Flow, accepted: bool) -> Option<Self> {
+        let (config, now) = (&driver.shared.config, driver.now);
+        Some(Self {
+            secure: match config.listener(flow.listener).transport {
+                Transport::Tls => Some(Secure::new(driver, flow, accepted)?),
+                _ => None,
+            },
             socket,
             flow,
             accepted,
@@ -111,7 +114,7 @@ impl Connection {
             heard: now,
             wrote: now,
             review: Time::NEVER,
-        }
+        })
     }
 
     /// Whether `message` can be sent on it. A peer that cannot answer gets no requests.
@@ -131,18 +134,55 @@ impl Connection {
         self.output.as_ref().map_or(0, |output| output.len())
     }
 
+    /// What the kernel is to be given next.
     pub(super) fn unwritten(&self) -> &[u8] {
-        self.output
-            .as_ref()
-            .map_or(&[], |output| output.unwritten())
+        match (&self.secure, &self.output) {
+            (Some(secure), _) => secure.session.unwritten(),
+            (None, Some(output)) => output.unwritten(),
+            (None, None) => &[],
+        }
+    }
+
+    /// Under TLS, makes waiting output part of what is unwritten.
+    pub(super) fn seal(&mut self) {
+        if let (Some(secure), Some(output)) = (&mut self.secure, &self.output) {
+            secure.session.seal(output.unwritten());
+        }
+    }
+
+    /// The kernel has taken this much of what was unwritten.
+    pub(super) fn advance(&mut self, written: usize) {
+        let sent = (self.secure.as_mut()).map_or(written, |secure| secure.session.advance(written));
+        if let Some(output) = &mut self.output {
+            output.advance(sent);
+        }
+    }
+
+    pub(super) fn say_farewell(&mut self) {
+        if let Some(secure) = &mut self.secure {
+            secure.say_farewell(&self.socket);
+        }
+    }
+
+    pub(super) fn handshake_deadline(&self) -> Option<Time> {
+        self.secure.as_ref()?.handshake_deadline(self.accepted)
+    }
+
+    /// The start and the memory of an unfinished message or handshake.
+    pub(super) fn held(&self) -> Option<(Time, usize)> {
+        self.input.held().or_else(|| self.secure.as_ref()?.held())
     }
 
     pub(super) fn last_active(&self) -> Time {
         self.heard.max(self.wrote)
     }
 
-    /// When the peer will have left a message unfinished, or our output unread, for too long.
+    /// When the peer will have left a message or a handshake unfinished, or our output unread, for
+    /// too long.
     pub(super) fn stalls_at(&self) -> Time {
+        if let Some(deadline) = self.handshake_deadline() {
+            return deadline;
+        }
         let output = (!self.unwritten().is_empty()).then_some(self.wrote);
         let since = [self.input.unfinished_since(), output]
             .into_iter()

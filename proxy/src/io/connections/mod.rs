@@ -1,9 +1,11 @@
-//! The TCP connections of one worker. Back ends do the reading and writing, and report here.
+//! The TCP and TLS connections of one worker. Back ends do the reading and writing, and report here.
 
 mod connection;
 mod priority;
 mod quota;
+mod secure;
 mod sending;
+mod session;
 mod slab;
 mod stream;
 
@@ -20,6 +22,7 @@ use self::connection::{
     CONNECT_TIMEOUT, Connection, PATIENCE, REFUSAL_LINGER, RESET_WAIT, State, expects_response,
 };
 pub(crate) use self::quota::ConnectionQuota;
+use self::secure::Hellos;
 pub(super) use self::slab::ConnectionId;
 use self::slab::Slab;
 use self::stream::{Envelope, Input, Item, Output};
@@ -34,7 +37,7 @@ use crate::time::Time;
 /// Connections reviewed in one batch.
 const REVIEW_BATCH: usize = 64;
 
-/// Memory for unfinished messages in one worker. Beyond it the oldest loses its connection.
+/// Memory for unfinished messages and handshakes in one worker. Beyond it the oldest loses its connection.
 const UNFINISHED_BYTES: usize = 64 << 20;
 
 /// What a back end must do before it sleeps. It skips connections that are gone by then.
@@ -76,6 +79,10 @@ pub(super) struct Connections {
     /// The connections with an unfinished message, by its start, and their bytes in all.
     unfinished: BTreeSet<(Time, ConnectionId)>,
     unfinished_bytes: usize,
+    /// By lane: the connections whose ClientHello waits for its turn.
+    hellos: Hellos,
+    /// Room for what one read decrypts to.
+    plain: Vec<u8>,
 }
 
 impl Connections {
@@ -92,6 +99,8 @@ impl Connections {
             callers: HashMap::new(),
             unfinished: BTreeSet::new(),
             unfinished_bytes: 0,
+            hellos: Hellos::default(),
+            plain: Vec::new(),
         }
     }
 
@@ -121,6 +130,9 @@ impl Connections {
         };
         match (read, connection.state) {
             (Err(_), _) | (Ok([]), State::Connecting) => self.close(driver, id, Ending::Broken),
+            (Ok([]), _) if connection.handshake_deadline().is_some() => {
+                self.close(driver, id, Ending::Broken)
+            }
             (Ok([]), State::Refused) => self.close(driver, id, Ending::Done),
             (Ok([]), _) => {
                 let held = std::mem::take(&mut connection.input).held();
@@ -135,6 +147,9 @@ impl Connections {
                 }
                 self.track_unfinished(id, held, None);
                 self.review_by(id, driver.now);
+            }
+            (Ok(bytes), State::Connecting | State::Open) if connection.secure.is_some() => {
+                self.receive_records(driver, id, bytes)
             }
             (Ok(bytes), State::Connecting | State::Open) => self.receive(driver, id, bytes),
             (Ok(_), _) => {}
@@ -207,6 +222,7 @@ impl Connections {
             }
             State::Refusing if connection.output.is_none() => {
                 connection.state = State::Refused;
+                connection.say_farewell();
                 connection
                     .socket
                     .shutdown(Shutdown::Write)
@@ -267,6 +283,10 @@ impl Connections {
             self.enqueue(driver, id, b"\r\n", None);
         }
         self.schedule(driver, id);
+        self.limit_unfinished(driver);
+    }
+
+    fn limit_unfinished(&mut self, driver: &mut Driver) {
         while self.unfinished_bytes > UNFINISHED_BYTES
             && let Some(&(_, oldest)) = self.unfinished.first()
         {
@@ -342,12 +362,12 @@ impl Connections {
     }
 
     fn close(&mut self, driver: &mut Driver, id: ConnectionId, ending: Ending) {
-        let Some(connection) = self.slab.remove(id) else {
+        let Some(mut connection) = self.slab.remove(id) else {
             return;
         };
         self.reviews.remove(&(connection.review, id));
         self.backlog -= connection.backlog();
-        self.track_unfinished(id, connection.input.held(), None);
+        self.track_unfinished(id, connection.held(), None);
         match connection.claim {
             Some(claim) => self.release(connection.flow, claim),
             None => self.trials.retain(|&trial| trial != id),
@@ -358,6 +378,8 @@ impl Connections {
             driver.count(Reason::ConnectionStalled);
             // Frees what the kernel holds for a peer that will not read it.
             let _ = connection.socket.set_linger(Some(Duration::ZERO));
+        } else if ending == Ending::Done {
+            connection.say_farewell();
         }
         // Also ends what io_uring has in progress, which would keep the socket open.
         let _ = connection.socket.shutdown(Shutdown::Both);

@@ -51,7 +51,9 @@ impl Connections {
             worker: driver.worker,
         };
         let config = &driver.shared.config;
-        let mut connection = Connection::new(config, socket, flow, true, driver.now);
+        let Some(mut connection) = Connection::new(driver, socket, flow, true) else {
+            return driver.count(Reason::TlsFailed);
+        };
         let side = config.listener(listener).side;
         let emergency = side == Side::Core && connection.lane == Lane::Emergency;
         connection.claim = self.acquire(side, flow, emergency);

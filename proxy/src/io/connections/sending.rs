@@ -6,7 +6,7 @@ use super::connection::{Connection, State, Writer, is_final_response};
 use super::stream::Envelope;
 use super::{Command, ConnectionId, Connections, Ending};
 use crate::engine::Transmit;
-use crate::flow::{Flow, Side};
+use crate::flow::{Flow, Side, Transport};
 use crate::io::driver::Driver;
 use crate::io::sockets;
 use crate::metrics::Reason;
@@ -47,9 +47,14 @@ impl Connections {
             // A registration may have been made for it since it closed.
             driver.call(|engine, now, out| engine.handle_closed(now, flow, out));
         }
-        let id = own
-            .or_else(|| self.find(listening, message))
-            .or_else(|| self.connect(driver, listening, emergency));
+        let id = own.or_else(|| {
+            // A handset has no certificate: only its own session proves who it is.
+            let listener = driver.shared.config.listener(flow.listener);
+            if (listener.side, listener.transport) == (Side::Access, Transport::Tls) {
+                return None;
+            }
+            (self.find(listening, message)).or_else(|| self.connect(driver, listening, emergency))
+        });
         if let Some(id) = id.filter(|_| emergency) {
             self.note_emergency(id);
         }
@@ -73,9 +78,7 @@ impl Connections {
                 if connection.state == State::Connecting {
                     connection.state = State::Open;
                 }
-                if let Some(output) = &mut connection.output {
-                    output.advance(written);
-                }
+                connection.advance(written);
                 connection.writer = Writer::Idle;
                 if connection.state != State::HalfClosed {
                     self.release_output(id);
@@ -117,13 +120,14 @@ impl Connections {
             driver.count(Reason::ConnectionsFull);
             return None;
         };
-        let Ok(socket) = sockets::connect(listener.address, flow.remote) else {
+        // The first write tells how it went: it would block until then.
+        let socket = sockets::connect(listener.address, flow.remote).ok();
+        let Some(mut connection) =
+            socket.and_then(|socket| Connection::new(driver, socket, flow, false))
+        else {
             self.release(flow, claim);
             return None;
         };
-        // The first write tells how it went: it would block until then.
-        let mut connection =
-            Connection::new(&driver.shared.config, socket, flow, false, driver.now);
         connection.claim = Some(claim);
         Some(self.insert(driver, connection))
     }
@@ -164,11 +168,12 @@ impl Connections {
     }
 
     /// Asks for one write, however many messages the batch has queued.
-    fn write(&mut self, id: ConnectionId) {
-        if let Some(connection) = self.slab.get_mut(id)
-            && connection.writer == Writer::Idle
-            && !connection.unwritten().is_empty()
-        {
+    pub(super) fn write(&mut self, id: ConnectionId) {
+        let Some(connection) = self.slab.get_mut(id) else {
+            return;
+        };
+        connection.seal();
+        if connection.writer == Writer::Idle && !connection.unwritten().is_empty() {
             connection.writer = Writer::Busy;
             self.commands.push_back(Command::Write(id));
         }
