@@ -53,7 +53,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "PERCENT", default_value_t = 25, value_parser = value_parser!(u32).range(10..=100))]
     cpu_share: u32,
     /// The share of its capacity beyond which Kamailio sheds
-    #[arg(long, value_name = "PERCENT", default_value_t = 80, value_parser = value_parser!(u32).range(1..=100))]
+    #[arg(long, value_name = "PERCENT", default_value_t = 50, value_parser = value_parser!(u32).range(1..=100))]
     shed_above: u32,
     /// Load before rates are measured
     #[arg(long, value_name = "SECONDS", default_value = "2", value_parser = seconds)]

@@ -7,10 +7,10 @@ use super::{Class, Pressure};
 use crate::metrics::Reason;
 use crate::time::Time;
 
-/// A refusal with its ACK costs over half of a transaction. At these rates, refusing takes under a
-/// tenth of the time that serving does.
+/// A refusal with its ACK costs over half of a transaction. At these rates, refusing takes about a
+/// twentieth of the time that serving does.
 const EARNED_BY_SERVING: u32 = 1;
-const COST_OF_REFUSAL: u32 = 8;
+const COST_OF_REFUSAL: u32 = 16;
 
 /// A short overload is refused in full.
 const MOST_CREDIT: u32 = 1024 * COST_OF_REFUSAL;
