@@ -24,6 +24,7 @@ mod emergency_lane;
 mod emergency_numbers;
 mod emergency_pool;
 mod emergency_rejection;
+mod flawed_streams;
 mod forwarding;
 mod limits;
 mod originating;

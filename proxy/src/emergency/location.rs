@@ -7,6 +7,9 @@ use crate::security::policing::is_network_provided;
 /// Each of these starts with the mobile country code.
 const CELL_PARAMETERS: [&str; 3] = ["utran-cell-id-3gpp", "cgi-3gpp", "utran-sai-3gpp"];
 
+/// MCC, MNC, area and cell in GERAN.
+const SHORTEST_CELL: usize = 13;
+
 /// The access type and the parameters of each value that the handset may give.
 pub(super) fn access_networks<'a>(
     message: &Message<'a>,
@@ -21,7 +24,10 @@ pub(super) fn access_networks<'a>(
 pub(crate) fn visited_country(message: &Message, home: &[u16]) -> Option<u16> {
     let mut params = access_networks(message).flat_map(|(_, params)| params);
     let cell = params.find(|param| CELL_PARAMETERS.iter().any(|name| param.is(name)))?;
-    let mcc = parse_decimal(cell.unquoted().get(..3)?)? as u16;
-    // A handset that does not know its cell sends zeros.
-    (mcc != 0 && !home.is_empty() && !home.contains(&mcc)).then_some(mcc)
+    let cell = Some(cell.unquoted())
+        .filter(|cell| cell.len() >= SHORTEST_CELL && cell.iter().all(u8::is_ascii_hexdigit))?;
+    let mcc = parse_decimal(&cell[..3])? as u16;
+    // The codes of countries and of test networks (E.212). A handset that does not know its cell
+    // sends zeros, or any filler.
+    (matches!(mcc, 1 | 200..800) && !home.is_empty() && !home.contains(&mcc)).then_some(mcc)
 }

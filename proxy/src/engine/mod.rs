@@ -9,6 +9,7 @@ mod originating;
 mod outbox;
 mod receive;
 mod register;
+mod rescue;
 mod responses;
 mod shared;
 #[cfg(feature = "internals")]

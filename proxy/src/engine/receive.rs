@@ -22,6 +22,8 @@ pub(super) struct Arrival<'a> {
     pub(super) bytes: &'a [u8],
     /// A fault that has been mended in the copy that is being handled.
     pub(super) flaw: Option<Refusal>,
+    /// Whether that copy is on [trial](Proxy::rescue), and is dropped unless it is an emergency.
+    pub(super) is_mended: bool,
 }
 
 impl Proxy<'_> {
@@ -33,18 +35,24 @@ impl Proxy<'_> {
         {
             return;
         }
-        let parsed = Message::parse_tolerant(bytes);
-        let (message, flaw) = match &parsed {
-            Ok((message, flaw)) => (message, *flaw),
-            Err(error) if error.kind == ErrorKind::Empty => return,
-            Err(_) => return self.count(Reason::Malformed),
-        };
-        let arrival = Arrival {
+        let mut arrival = Arrival {
             flow,
             source,
             bytes,
-            flaw: flaw.map(|error| Refusal::unparsable("Message", error)),
+            flaw: None,
+            is_mended: false,
         };
+        let parsed = Message::parse_tolerant(bytes);
+        let (message, flaw) = match &parsed {
+            Ok((message, flaw)) => (message, *flaw),
+            Err(error) if error.kind == ErrorKind::Empty || self.rescue(arrival) => return,
+            Err(_) => return self.count(Reason::Malformed),
+        };
+        let is_exact = message.is_canonical() && message.as_bytes().len() == bytes.len();
+        if !is_exact && self.rescue(arrival) {
+            return;
+        }
+        arrival.flaw = flaw.map(|error| Refusal::unparsable("Message", error));
         match flaw {
             Some(error) if Refusal::unparsable("", error).reason != Reason::Malformed => {
                 self.refuse_unparsable(source, message, error);
@@ -114,27 +122,40 @@ impl Proxy<'_> {
         if let StartLine::Response { status, .. } = message.start_line() {
             return self.handle_response(arrival, message, status);
         }
-        let Some(top) = self.top_via(arrival.source, message) else {
-            return;
-        };
-        if arrival.source.side == Side::Access && via::is_ambiguous(&top) {
-            let flaw = arrival.flaw.or(Some(Refusal::malformed("Via")));
-            return self.rewrite(
-                Arrival { flaw, ..arrival },
-                message,
-                |out| via::write_unambiguous(out, message),
-                Self::dispatch,
-            );
+        self.serve(arrival, message);
+    }
+
+    /// Returns false only for a mended request that is not taken.
+    pub(super) fn serve(&mut self, arrival: Arrival, message: &Message) -> bool {
+        let source = arrival.source;
+        if source.side == Side::Core && !self.shared.trusts(source.flow.remote) {
+            self.count(Reason::Untrusted);
+            return true;
         }
-        let outcome = Request::new(message, &top, arrival.flaw).and_then(|request| {
-            match arrival.source.side {
+        let Some(top) = TopVia::of(message, source) else {
+            if !arrival.is_mended && !self.rescue(arrival) {
+                self.count(Reason::Malformed);
+            }
+            return !arrival.is_mended;
+        };
+        let outcome =
+            Request::new(message, &top, arrival.flaw).and_then(|request| match source.side {
+                _ if request.is_flawed() && self.rescue(arrival) => Ok(()),
+                Side::Access if via::is_ambiguous(&top.via) => Err(Refusal::malformed("Via")),
                 Side::Access => self.handle_from_handset(&request),
                 Side::Core => self.handle_from_core(arrival, &request),
-            }
-        });
-        if let Err(refusal) = outcome {
+            });
+        let Err(refusal) = outcome else {
+            return true;
+        };
+        if arrival.is_mended && !self.link.emergency {
+            return false;
+        }
+        if !matches!(refusal.reason, Reason::Malformed | Reason::TooLarge) || !self.rescue(arrival)
+        {
             self.refuse(message, &top, refusal);
         }
+        true
     }
 
     /// `None` for a request that gets no answer at all.
@@ -267,10 +288,7 @@ impl Proxy<'_> {
 /// `known`. This is proof enough only where the alternative is to fail an emergency call.
 pub(super) fn is_reconnection(known: Destination, top: &TopVia) -> bool {
     let flow = top.source.flow;
-    let port = if flow.is_reliable() {
-        flow.listening_port
-    } else {
-        flow.remote.port
-    };
-    flow.remote.ip == known.remote.ip && port == known.listening_port
+    let is_from_listener = !flow.is_reliable() && flow.remote.port == known.listening_port;
+    flow.remote.ip == known.remote.ip
+        && (flow.listening_port == known.listening_port || is_from_listener)
 }

@@ -25,12 +25,9 @@ impl Proxy<'_> {
     ) -> Result<(), Refusal> {
         let (shared, now) = (self.shared, self.link.now);
         let registering = Registering::new(&shared.keys, request)?;
+        let registering = registering.within(association, request.message, now);
         self.link.emergency = registering.sos;
-        if registering.sos {
-            request.validate_as_mended(false)?;
-        } else {
-            request.validate(false)?;
-        }
+        request.validate(registering.sos)?;
         self.check_rate(request, association.is_some())?;
         let renews = association.is_some_and(|association| registering.renews(association, now));
         // For one that answers a challenge, the core has already done most of the work.

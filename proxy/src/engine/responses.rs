@@ -12,7 +12,8 @@ use crate::metrics::Reason;
 use crate::registration::Exchange;
 use crate::security::FlowToken;
 use crate::table::Slot;
-use crate::transaction::{Purpose, Transaction};
+use crate::transaction::{Branch, Purpose, Transaction};
+use crate::wire::mend::is_whole_response;
 use crate::wire::overload::feedback_in;
 use crate::wire::relay::{has_second_via, write_to_handset};
 use crate::wire::reply::{self, Answered};
@@ -29,12 +30,12 @@ pub(super) struct Response<'a> {
 
 impl Proxy<'_> {
     pub(super) fn handle_response(&mut self, arrival: Arrival, message: &Message, status: u16) {
-        let Ok(cseq) = CSeq::parse(message.value(HeaderName::CSeq).unwrap_or_default()) else {
-            return self.count(Reason::Malformed);
-        };
         let Some((branch, params)) = self.shared.own.branch_of(message, arrival.flow.listener)
         else {
-            return self.count(Reason::NoTransaction);
+            if !self.rescue(arrival) {
+                self.count(Reason::NoTransaction);
+            }
+            return;
         };
         let from_core = arrival.source.side == Side::Core;
         self.link.emergency = from_core && branch.emergency;
@@ -48,6 +49,28 @@ impl Proxy<'_> {
         {
             return;
         }
+        if branch.emergency
+            && !is_whole_response(message, arrival.source.side)
+            && let Some(copy) = self.complete(arrival, message, branch)
+            && let Ok(completed) = Message::parse(&copy)
+        {
+            return self.take_response(arrival, &completed, status, branch, Params::default());
+        }
+        self.take_response(arrival, message, status, branch, params);
+    }
+
+    fn take_response(
+        &mut self,
+        arrival: Arrival,
+        message: &Message,
+        status: u16,
+        branch: Branch,
+        params: Params,
+    ) {
+        let Ok(cseq) = CSeq::parse(message.value(HeaderName::CSeq).unwrap_or_default()) else {
+            return self.count(Reason::Malformed);
+        };
+        let from_core = arrival.source.side == Side::Core;
         let outcome = if branch.slot == Slot::NONE {
             let prober = self.state.prober.as_mut().filter(|_| from_core);
             let awaited = prober.is_some_and(|prober| {
@@ -175,7 +198,8 @@ impl Proxy<'_> {
         if from_core && !has_second_via(message) {
             // Some peers build their 487 from our CANCEL, which has our Via alone.
             self.count(Reason::Malformed);
-            if transaction.accepted.is_some() {
+            // The first copy of an emergency call's 2xx was completed and relayed.
+            if transaction.accepted.is_some() && !transaction.emergency {
                 self.release(transaction, response);
             }
             if status >= 200 {

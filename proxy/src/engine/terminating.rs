@@ -45,7 +45,7 @@ impl Proxy<'_> {
         request: &Request,
     ) -> Result<(), Refusal> {
         let key = Transaction::key_of(&self.shared.keys, request);
-        if self.is_ping(request) {
+        if self.is_ping(request) && !arrival.is_mended {
             self.reply(request, 200, key);
             return Ok(());
         }

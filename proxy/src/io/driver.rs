@@ -79,6 +79,10 @@ impl Driver {
         outcome
     }
 
+    pub(super) fn is_worth_rescue(&mut self, flow: Flow, bytes: &[u8], stalled: bool) -> bool {
+        self.call(|engine, _, _| engine.is_worth_rescue(flow, bytes, stalled)) == Some(true)
+    }
+
     /// Serves as many of the waiting requests as this batch may.
     pub(super) fn serve_waiting(&mut self) {
         while let Some((flow, request)) = self.waiting.take(self.now) {

@@ -1,7 +1,8 @@
 //! The Contact that a REGISTER binds, and what the 200 says of it (RFC 3261 10.2, 10.3).
 
-use mayday_sip::{HeaderName, Message, NameAddr, Params, Uri, parse_ip, unescape};
+use mayday_sip::{HeaderName, Message, NameAddr, Params, Uri, unescape};
 
+use super::host_key;
 use crate::flow::DEFAULT_PORT;
 use crate::security::{Key, Keys};
 use crate::wire::request::{Refusal, delta_seconds};
@@ -19,14 +20,15 @@ pub(super) struct Binding<'a> {
 }
 
 impl<'a> Binding<'a> {
-    /// What a REGISTER is about: the contact that it adds, or else the first that it removes.
-    /// A query has none.
+    /// What a REGISTER is about: the contact that it adds, `sos` before others, or else the first
+    /// that it removes. A query has none.
     pub(super) fn requested(register: &Message<'a>) -> Result<Option<Self>, Refusal> {
         let mut chosen: Option<Self> = None;
+        let rank = |it: Self| (!it.is_removal(), it.sos && !it.is_removal());
         let expires = expires_of(register);
         for value in register.values(HeaderName::Contact) {
             let binding = Self::parse(expires, value)?;
-            if chosen.is_none_or(|chosen| chosen.is_removal() && !binding.is_removal()) {
+            if chosen.is_none_or(|chosen| rank(chosen) < rank(binding)) {
                 chosen = Some(binding);
             }
         }
@@ -40,9 +42,22 @@ impl<'a> Binding<'a> {
         let listed = ok
             .values(HeaderName::Contact)
             .flat_map(|value| Self::parse(expires, value));
-        let own = listed
-            .filter(|other| other.sos == sos && (other.uri == self.uri || other.key(keys) == key));
-        own.max_by_key(|other| other.expires.unwrap_or(1))
+        let own = listed.filter(|other| {
+            other.sos == sos
+                && (other.uri == self.uri || other.key(keys) == key)
+                && !self.is_other_instance(other)
+        });
+        own.max_by_key(|other| (!other.is_removal(), other.uri == self.uri, other.expires))
+    }
+
+    /// Two devices behind different NATs can have the same URI (RFC 5626 6).
+    fn is_other_instance(&self, other: &Self) -> bool {
+        fn plain(text: &[u8]) -> impl Iterator<Item = u8> {
+            let kept = unescape(text).filter(u8::is_ascii_alphanumeric);
+            kept.map(|byte| byte.to_ascii_lowercase())
+        }
+        let mut pairs = self.instance().into_iter().zip(other.instance());
+        pairs.any(|(a, b)| a != b && !a.is_empty() && !b.is_empty() && !plain(a).eq(plain(b)))
     }
 
     pub(super) fn renewed_for(self, expires: Option<u32>) -> Self {
@@ -81,7 +96,7 @@ impl<'a> Binding<'a> {
         let Ok(Uri::Sip(uri)) = Uri::parse(self.uri) else {
             return keys.caseless_key(self.uri);
         };
-        let host = parse_ip(uri.host).ok_or_else(|| keys.caseless_key(uri.host));
+        let host = host_key(keys, uri.host);
         keys.bytes_key((host, uri.port.unwrap_or(DEFAULT_PORT)), unescape(uri.user))
     }
 
@@ -96,9 +111,12 @@ impl<'a> Binding<'a> {
         }
         let address =
             NameAddr::parse(value).map_err(|error| Refusal::unparsable("Contact", error))?;
-        let uri = Uri::parse(address.uri).ok().and_then(Uri::into_sip);
+        // By text, since the host may be ill-formed.
+        let after_user = &address.uri[memchr::memrchr(b'@', address.uri).unwrap_or(0)..];
+        let before_headers = after_user.split(|&byte| byte == b'?').next();
+        let uri_params = Params::split(before_headers.unwrap_or_default()).1;
         // It belongs in the URI (TS 24.229 7.2A.13), but some handsets put it outside.
-        let sos = uri.is_some_and(|uri| has_sos(uri.params)) || has_sos(address.params.clone());
+        let sos = has_sos(uri_params) || has_sos(address.params.clone());
         let expires = address
             .params
             .get("expires")

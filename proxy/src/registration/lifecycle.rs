@@ -273,7 +273,7 @@ impl Registrations {
         };
         let service_route = match earlier {
             Some(earlier)
-                if response.header(HeaderName::ServiceRoute).is_none()
+                if response.values(HeaderName::ServiceRoute).next().is_none()
                     && !earlier.service_route.values.is_empty() =>
             {
                 earlier.service_route.clone()
@@ -322,12 +322,13 @@ fn grant(
     known: &[Registration],
 ) -> Option<(bool, u32)> {
     let response = exchange.response;
-    if requested.is_wildcard() {
+    // Whatever the 200 still lists is some other binding.
+    if requested.is_removal() {
         return None;
     }
     let granted = if response.header(HeaderName::Contact).is_none() {
         let expires = response.value(HeaderName::Expires).and_then(delta_seconds);
-        requested.renewed_for(expires.filter(|_| !requested.is_removal()))
+        requested.renewed_for(expires)
     } else {
         // The 200 decides the kind (TS 24.229 5.2.10.1), unless its entry is that of the handset's
         // other registration, which may have the same URI (7.2A.13.3).
@@ -335,19 +336,23 @@ fn grant(
         let has_other = known
             .iter()
             .any(|known| known.sos == other_kind && known.id != exchange.registering.id);
-        let may_differ = !has_other && !requested.is_removal();
         let same = requested.granted(keys, response, requested.sos);
         same.or_else(|| {
             requested
                 .granted(keys, response, other_kind)
-                .filter(|_| may_differ)
+                .filter(|_| !has_other)
         })?
     };
     let seconds = granted
         .expires
         .or(requested.expires)
         .unwrap_or(DEFAULT_EXPIRES);
-    (seconds > 0).then_some((granted.sos, seconds))
+    // A refresh does not change the kind.
+    let earlier = known
+        .iter()
+        .find(|known| known.id == exchange.registering.id);
+    let sos = earlier.map_or(granted.sos, |earlier| earlier.sos);
+    (seconds > 0).then_some((sos, seconds))
 }
 
 /// One flow serves one user: a new one displaces the old (TS 24.229 5.2.2.3).

@@ -8,7 +8,7 @@ mod registry;
 
 use std::sync::Arc;
 
-use mayday_sip::{HeaderName, Message, NameAddr, Uri};
+use mayday_sip::{HeaderName, Message, NameAddr, Uri, parse_ip};
 
 pub(crate) use association::Association;
 pub(crate) use identities::Identities;
@@ -100,6 +100,25 @@ impl Registering {
         })
     }
 
+    /// A refresh that leaves out its credentials is still that of the user who gave them.
+    pub(crate) fn within(
+        self,
+        association: Option<&Association>,
+        register: &Message,
+        now: Time,
+    ) -> Self {
+        let is_earlier = |known: &&Registration| {
+            known.id == self.id && known.subscriber.public == self.subscriber.public
+        };
+        let earlier = association
+            .filter(|_| register.header(HeaderName::Authorization).is_none())
+            .and_then(|association| association.registrations(now).find(is_earlier));
+        Self {
+            subscriber: earlier.map_or(self.subscriber, |earlier| earlier.subscriber),
+            ..self
+        }
+    }
+
     /// The same for a REGISTER and for the one that answers its challenge, which may come over
     /// another flow and be the first with credentials.
     pub(crate) fn challenge_key(&self, keys: &Keys, handset: Endpoint) -> Key {
@@ -151,17 +170,19 @@ impl Registering {
 
 fn public_key(keys: &Keys, identity: &[u8]) -> Key {
     match Uri::parse(identity) {
-        Ok(Uri::Sip(uri)) => keys.key((uri.user, keys.caseless_key(uri.host))),
+        Ok(Uri::Sip(uri)) => keys.key((uri.user, host_key(keys, uri.host))),
         _ => keys.caseless_key(identity),
     }
 }
 
 /// Stands for the host and port of a handset's Via, which an association binds (TS 24.229 5.2.2.3).
 fn sent_by(keys: &Keys, top: &TopVia) -> Key {
-    keys.key((
-        keys.caseless_key(top.via.host),
-        top.source.flow.listening_port,
-    ))
+    keys.key((host_key(keys, top.via.host), top.source.flow.listening_port))
+}
+
+/// The same for every spelling of a name or an address.
+fn host_key(keys: &Keys, host: &[u8]) -> Key {
+    parse_ip(host).map_or_else(|| keys.caseless_key(host), |ip| keys.key(ip))
 }
 
 impl Subscriber {

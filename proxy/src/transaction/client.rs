@@ -68,6 +68,10 @@ impl Client {
         self.state == State::Proceeding
     }
 
+    pub(crate) fn has_sent_cancel(&self) -> bool {
+        matches!(self.cancel, Cancel::Sent(_))
+    }
+
     /// Returns whether the response is news to the proxy.
     pub(crate) fn handle_response(
         &mut self,
@@ -133,14 +137,14 @@ impl Client {
 
     /// Takes a final response to our CANCEL.
     pub(crate) fn handle_cancel_response(&mut self) {
-        if matches!(self.cancel, Cancel::Sent(_)) {
+        if self.has_sent_cancel() {
             self.resend = Backoff::STOPPED;
         }
     }
 
     /// Sends the request no more, but goes on listening.
     pub(crate) fn stop_retransmitting(&mut self) {
-        if !matches!(self.cancel, Cancel::Sent(_)) {
+        if !self.has_sent_cancel() {
             self.resend = Backoff::STOPPED;
         }
     }

@@ -58,7 +58,12 @@ impl Transaction {
         let texts = [
             method,
             top.branch,
-            top.via.host,
+            // An address has many spellings.
+            if top.direct && address.is_some() {
+                b""
+            } else {
+                top.via.host
+            },
             request.call_id,
             request.from_tag,
         ];

@@ -3,6 +3,7 @@
 pub(crate) mod edit;
 pub(crate) mod forward;
 pub(crate) mod local;
+pub(crate) mod mend;
 pub(crate) mod overload;
 pub(crate) mod own;
 pub(crate) mod relay;

@@ -147,7 +147,7 @@ pub(crate) struct Request<'a> {
     pub(crate) max_forwards: Option<u32>,
     /// A fault that an emergency request survives, and any other does not.
     flaw: Option<Refusal>,
-    /// The same for a fault that `message` no longer has. An emergency registration survives it too.
+    /// The same for a fault that `message` no longer has.
     mended: Option<Refusal>,
 }
 
@@ -205,6 +205,10 @@ impl<'a> Request<'a> {
         })
     }
 
+    pub(crate) fn is_flawed(&self) -> bool {
+        self.flaw.is_some()
+    }
+
     /// The same request, taken as the first of a dialog.
     pub(crate) fn without_to_tag(&self) -> Self {
         Self {
@@ -218,20 +222,17 @@ impl<'a> Request<'a> {
         self.top.source.flow.remote
     }
 
-    /// An ACK that no transaction absorbs belongs to a dialog, and a REGISTER to none.
+    /// A BYE, or an ACK that no transaction absorbs, belongs to a dialog even if the callee gave
+    /// no tag (RFC 3261 12.1.2). A REGISTER belongs to none.
     pub(crate) fn is_in_dialog(&self) -> bool {
-        self.method == Method::Ack || (!self.to_tag.is_empty() && self.method != Method::Register)
+        matches!(self.method, Method::Ack | Method::Bye)
+            || (!self.to_tag.is_empty() && self.method != Method::Register)
     }
 
-    /// The remaining checks of RFC 3261 16.3. Only a loop stops an emergency request.
+    /// The remaining checks of RFC 3261 16.3. No fault but a loop stops an emergency request.
     pub(crate) fn validate(&self, emergency: bool) -> Result<(), Refusal> {
-        self.mended.filter(|_| !emergency).map_or(Ok(()), Err)?;
-        self.validate_as_mended(emergency)
-    }
-
-    pub(crate) fn validate_as_mended(&self, emergency: bool) -> Result<(), Refusal> {
         if !emergency {
-            self.flaw.map_or(Ok(()), Err)?;
+            self.mended.or(self.flaw).map_or(Ok(()), Err)?;
             match Uri::parse(self.uri).map_err(|error| Refusal::unparsable("Request-URI", error))? {
                 Uri::Other { .. } => return Err(Reason::UnsupportedScheme.into()),
                 // RFC 3261 19.1.1.
@@ -244,7 +245,9 @@ impl<'a> Request<'a> {
         if self.max_forwards == Some(0) {
             return Err(Reason::TooManyHops.into());
         }
-        if !emergency && unsupported_extensions(self.message).next().is_some() {
+        // On that refusal a handset registers again without it.
+        let is_refused = |tag: &[u8]| !emergency || tag.eq_ignore_ascii_case(b"sec-agree");
+        if unsupported_extensions(self.message).any(is_refused) {
             return Err(Reason::UnsupportedExtension.into());
         }
         Ok(())

@@ -1,34 +1,15 @@
 //! The Via values of other parties.
 
-use mayday_sip::{HeaderName, Message, Param, Splice};
-
-use super::request::TopVia;
+use mayday_sip::{Param, Via};
 
 /// These open a stretch in which a parser takes `;` and `,` for text.
 const OPENERS: [u8; 3] = *b"\"<(";
 
 /// Whether the next hop might split this value in another way than we do, and so find a `received`
 /// or a further Via that we did not, or miss ours.
-pub(crate) fn is_ambiguous(top: &TopVia) -> bool {
-    has_opener(top.via.params.as_bytes())
-        && (top.via.params.clone()).any(|param| has_opener(param.raw) && !is_quoted(param))
-}
-
-/// Writes `request` without the parameters of its top Via that have an opener.
-pub(crate) fn write_unambiguous(out: &mut Vec<u8>, request: &Message) -> Option<()> {
-    let mut rest = request.value(HeaderName::Via)?;
-    let mut splice = Splice::new(request.as_bytes(), out);
-    while let Some(start) = memchr::memchr(b';', rest) {
-        let length =
-            memchr::memchr(b';', &rest[start + 1..]).map_or(rest.len() - start, |at| at + 1);
-        let param;
-        (param, rest) = rest[start..].split_at(length);
-        if has_opener(param) {
-            splice.remove(param);
-        }
-    }
-    splice.finish();
-    Some(())
+pub(crate) fn is_ambiguous(via: &Via) -> bool {
+    has_opener(via.params.as_bytes())
+        && (via.params.clone()).any(|param| has_opener(param.raw) && !is_quoted(param))
 }
 
 fn has_opener(text: &[u8]) -> bool {

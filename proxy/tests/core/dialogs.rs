@@ -44,15 +44,15 @@ fn one_emergency_call_cannot_flood_the_tables_but_can_still_be_ended() {
 
 #[test]
 fn an_answer_that_cannot_be_relayed_leaves_no_stray_call() {
-    let mut lab = Lab::new();
-    lab.receive(HANDSET, request("INVITE", "tel:112", HANDSET, ""));
-    let ok = response(&lab.last(ECSCF[0], "INVITE"), 200, "");
+    let (mut lab, _) = Lab::registered();
+    lab.receive(HANDSET, request("INVITE", CALLEE, HANDSET, ""));
+    let ok = response(&lab.last(SCSCF, "INVITE"), 200, "");
     lab.receive(
-        ECSCF[0],
+        SCSCF,
         ok.replace(&format!("Via: SIP/2.0/UDP {HANDSET}"), "Subject: "),
     );
     assert_eq!(
-        ["ACK", "BYE"].map(|method| lab.times(ECSCF[0], method)),
+        ["ACK", "BYE"].map(|method| lab.times(SCSCF, method)),
         [[0], [0]]
     );
     lab.assert_drains();

@@ -20,6 +20,9 @@ pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// half-closing. By then the transaction has timed out (RFC 3261 17.1.1.2, 64*T1).
 pub(super) const PATIENCE: Duration = Duration::from_secs(32);
 
+/// The silence after which an emergency request that looks whole is taken to be so.
+const RESCUE_WAIT: Duration = Duration::from_secs(1);
+
 /// How long a peer whose stream broke the framing has to read the refusal.
 pub(super) const REFUSAL_LINGER: Duration = Duration::from_secs(2);
 
@@ -191,11 +194,19 @@ impl Connection {
         since.map_or(Time::NEVER, |since| since + PATIENCE)
     }
 
+    pub(super) fn rescue_at(&self) -> Option<Time> {
+        (self.input.unfinished_since()).map(|_| self.heard + RESCUE_WAIT)
+    }
+
     /// When something may be due, if nothing else happens first.
     pub(super) fn deadline(&self, now: Time, idle: Duration) -> Time {
         match self.state {
             State::Connecting => self.heard + CONNECT_TIMEOUT,
-            State::Open => self.stalls_at().min(self.last_active() + idle),
+            State::Open => {
+                let rescue = self.rescue_at().filter(|&due| due > now);
+                let ends = self.stalls_at().min(self.last_active() + idle);
+                ends.min(rescue.unwrap_or(Time::NEVER))
+            }
             State::HalfClosed if self.output.is_some() => now + HALF_CLOSED_TICK,
             State::HalfClosed => self.last_active() + PATIENCE,
             State::Refusing if self.output.is_none() => now,

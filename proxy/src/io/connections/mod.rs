@@ -182,8 +182,26 @@ impl Connections {
         }
     }
 
+    /// An emergency request whose Content-Length is too large does not wait for what never comes.
+    fn rescue_unfinished(&mut self, driver: &mut Driver, id: ConnectionId) -> Option<()> {
+        let connection = self.slab.get_mut(id)?;
+        let (flow, held) = (connection.flow, connection.input.held());
+        connection.rescue_at().filter(|&due| due <= driver.now)?;
+        let message =
+            (connection.input).cut_short(|bytes| driver.is_worth_rescue(flow, bytes, true))?;
+        let asked = expects_response(&message).into();
+        connection.unanswered = connection.unanswered.saturating_add(asked);
+        let on_trial = connection.claim.is_none();
+        self.track_unfinished(id, held, None);
+        if driver.handle_stream_message(flow, &message, on_trial) == Outcome::Emergency {
+            self.note_emergency(id);
+        }
+        Some(())
+    }
+
     /// Does what is due for a connection, and says whether it must end.
     fn review(&mut self, driver: &mut Driver, id: ConnectionId) -> Option<Ending> {
+        self.rescue_unfinished(driver, id);
         let connection = self.slab.get_mut(id)?;
         connection.review = Time::NEVER;
         let now = driver.now;
@@ -252,7 +270,11 @@ impl Connections {
         let held = input.held();
         let (mut pings, mut emergency, mut ordinary, mut unwelcome) = (0, false, 0, false);
         input.feed(driver.now, bytes, |item| match item {
-            Item::Message(message) => {
+            Item::Unframed(bytes) if !driver.is_worth_rescue(flow, bytes, false) => {
+                *state = State::Refusing;
+                driver.call(|engine, now, out| engine.handle_unframed(now, flow, bytes, out));
+            }
+            Item::Message(message) | Item::Unframed(message) => {
                 *unanswered = unanswered.saturating_add(expects_response(message).into());
                 let outcome = driver.handle_stream_message(flow, message, on_trial);
                 emergency |= outcome == Outcome::Emergency;
@@ -260,10 +282,6 @@ impl Connections {
                 unwelcome |= on_trial && outcome == Outcome::Refused;
             }
             Item::Ping => pings += 1,
-            Item::Unframed(bytes) => {
-                *state = State::Refusing;
-                driver.call(|engine, now, out| engine.handle_unframed(now, flow, bytes, out));
-            }
         });
         if unwelcome && !emergency {
             connection.state = State::Refusing;

@@ -27,7 +27,7 @@ pub(super) struct Input {
 }
 
 impl Input {
-    /// Must not be called again after [`Item::Unframed`].
+    /// After [`Item::Unframed`], the next bytes are taken to start a message.
     pub(super) fn feed(&mut self, now: Time, bytes: &[u8], deliver: impl FnMut(Item)) {
         if self.partial.is_empty() {
             self.since = now;
@@ -44,6 +44,11 @@ impl Input {
             self.partial = self.partial[used..].into();
             self.since = now;
         }
+    }
+
+    /// Gives up waiting for the rest of a message, if `is_enough` says so of what has come.
+    pub(super) fn cut_short(&mut self, is_enough: impl FnOnce(&[u8]) -> bool) -> Option<BytesMut> {
+        is_enough(&self.partial).then(|| std::mem::take(self).partial)
     }
 
     /// When the unfinished message began, if there is one.
@@ -74,6 +79,7 @@ fn frame(framer: &mut Framer, bytes: &[u8], mut deliver: impl FnMut(Item)) -> us
             }
             Err(_) => {
                 deliver(Item::Unframed(unread));
+                *framer = Framer::default();
                 unread.len()
             }
         };
