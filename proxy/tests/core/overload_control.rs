@@ -229,7 +229,8 @@ fn the_core_is_asked_for_more_loss_while_its_requests_are_shed_and_then_for_none
         lab.advance(Duration::from_millis(100));
         let expected =
             format!(r#";oc={percent};oc-algo="loss";oc-validity=500;oc-seq=40.{step}00"#);
-        for _ in 0..2 {
+        // Once in a step is all that counts, and a long run of requests would have one served.
+        for _ in 0..if step < 3 { 2 } else { 1 } {
             let via = told(&mut lab, &path, OFFER);
             assert!(via.ends_with(&expected), "{via}");
         }

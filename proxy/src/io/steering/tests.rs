@@ -19,7 +19,7 @@ fn recipient(group: &[ListenerSocket]) -> usize {
     loop {
         let found = group.iter().position(|member| match member.transport {
             Transport::Udp => (&member.socket).read(&mut [0]).is_ok(),
-            Transport::Tcp => member.socket.accept().is_ok(),
+            Transport::Tcp | Transport::Tls => member.socket.accept().is_ok(),
         });
         if let Some(index) = found {
             return index;
@@ -67,7 +67,7 @@ fn handsets_reach_their_owner(dialect: Dialect) {
                         .unwrap();
                     None
                 }
-                Transport::Tcp => Some(connect(source, listener.address).unwrap()),
+                Transport::Tcp | Transport::Tls => Some(connect(source, listener.address).unwrap()),
             };
             assert_eq!(
                 recipient(&group) % WORKERS,
