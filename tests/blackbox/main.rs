@@ -14,6 +14,8 @@
 
 mod harness;
 
+mod advertised;
+mod agreement;
 mod backends;
 mod command_line;
 mod dialogs;
@@ -27,6 +29,7 @@ mod emergency_rejection;
 mod flawed_streams;
 mod forwarding;
 mod limits;
+mod nat;
 mod originating;
 mod registrar_failover;
 mod registration;

@@ -1,6 +1,7 @@
 //! The configuration: a checked, immutable snapshot.
 
 mod country;
+mod edge;
 mod error;
 mod model;
 mod reader;

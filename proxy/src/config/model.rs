@@ -1,6 +1,6 @@
 //! The settings as the proxy uses them: checked, with every default filled in.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -14,6 +14,9 @@ pub struct Config {
     pub(crate) node: Node,
     /// `access.listen`, then `core.listen`; indexed by [`ListenerId`].
     pub(crate) listeners: Vec<Listener>,
+    /// By listener: what stands for its address in messages, if anything does.
+    pub(crate) advertised: Vec<Option<Advertised>>,
+    pub(crate) access: Access,
     /// `access.network_type`: an access type of P-Access-Network-Info.
     pub(crate) network_type: Option<String>,
     /// Present if any listener is for TLS.
@@ -94,6 +97,41 @@ impl Listener {
             && self.transport == transport
             && self.address.is_ipv4() == remote.is_ipv4()
     }
+}
+
+/// How others reach a listener, through a NAT or by a name.
+#[derive(Clone, Debug)]
+pub(crate) struct Advertised {
+    /// As in a URI, in lower case.
+    pub(crate) host: String,
+    /// Absent for a host name.
+    pub(crate) ip: Option<IpAddr>,
+    pub(crate) port: u16,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Access {
+    /// In order of preference, and never empty.
+    pub(crate) security: Vec<Security>,
+    /// The time between keep-alives that handsets are asked for.
+    pub(crate) keep_alive_udp: Duration,
+    pub(crate) keep_alive_tcp: Duration,
+}
+
+impl Access {
+    /// Whether a normal registration may be made over `transport`.
+    pub(crate) fn admits(&self, transport: Transport) -> bool {
+        transport == Transport::Tls || self.security.contains(&Security::Ip)
+    }
+}
+
+/// What ties a request to a registration.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Security {
+    /// A TLS session, which the handset may ask for with `sec-agree`.
+    Tls,
+    /// The source address, in clear text.
+    Ip,
 }
 
 #[derive(Clone, Debug)]

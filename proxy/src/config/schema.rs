@@ -22,11 +22,22 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
         "node",
         &["domain", "network_id", "mcc", "workers", "backend", "dscp"],
     ),
-    ("access", &["listen", "security", "network_type"]),
+    (
+        "access",
+        &[
+            "listen",
+            "advertise",
+            "security",
+            "keep_alive_udp",
+            "keep_alive_tcp",
+            "network_type",
+        ],
+    ),
     (
         "core",
         &[
             "listen",
+            "advertise",
             "registrars",
             "trusted",
             "failover_after",

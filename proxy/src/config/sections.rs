@@ -24,10 +24,10 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
     let mut listeners = Vec::new();
     listen(&access, Side::Access, &mut listeners)?;
     listen(&core_section, Side::Core, &mut listeners)?;
-    if let Some(security) = access.get("security") {
-        (security.non_empty()?).list(|item| item.choice(&[("ip", ())], &["ipsec", "tls"]))?;
-    }
+    let sides = [(Side::Access, &access), (Side::Core, &core_section)];
     Ok(Config {
+        access: super::edge::access(&access, &listeners)?,
+        advertised: super::edge::advertised(sides, &listeners)?,
         network_type: access.optional("network_type", |value| value.text(syntax::token))?,
         tls: super::tls::read(root, folder, &listeners)?,
         core: core(&core_section, &listeners)?,

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use super::Advertised;
 use super::error::{suggestion, unsupported};
 use crate::flow::Transport;
 
@@ -209,13 +210,43 @@ fn endpoint(text: &str, default_port: Option<u16>) -> Result<SocketAddr> {
         ));
     }
     let port = match port {
-        Some(port) => (port.parse().ok())
-            .filter(|&number| number != 0 && !port.starts_with('+'))
-            .ok_or_else(|| format!("port `{port}` is not from 1 to 65535"))?,
+        Some(port) => port_number(port)?,
         None => default_port
             .ok_or_else(|| format!("`{text}` has no port; add one, like {text}:{SIP_PORT}"))?,
     };
     Ok(SocketAddr::new(ip, port))
+}
+
+fn port_number(text: &str) -> Result<u16> {
+    (text.parse().ok())
+        .filter(|&number| number != 0 && !text.starts_with('+'))
+        .ok_or_else(|| format!("port `{text}` is not from 1 to 65535"))
+}
+
+/// A host name or an IP address, perhaps with a port.
+pub(super) fn advertised(text: &str, default_port: u16) -> Result<Advertised> {
+    let (name, port) = text.split_at(text.find(':').unwrap_or(text.len()));
+    let is_name = name.contains(char::is_alphabetic)
+        && !name.starts_with('[')
+        && port.matches(':').count() < 2;
+    if is_name {
+        return Ok(Advertised {
+            host: domain(name)?,
+            ip: None,
+            port: port
+                .strip_prefix(':')
+                .map_or(Ok(default_port), port_number)?,
+        });
+    }
+    let address = endpoint(text, Some(default_port))?;
+    Ok(Advertised {
+        host: match address.ip() {
+            IpAddr::V4(ip) => ip.to_string(),
+            IpAddr::V6(ip) => format!("[{ip}]"),
+        },
+        ip: Some(address.ip()),
+        port: address.port(),
+    })
 }
 
 /// A CIDR block, or one address.

@@ -272,7 +272,6 @@ fn features_that_this_release_lacks_are_named_as_such() {
         "access",
         &[
             ("security = ['ipsec', 'ip']", words),
-            ("security = ['tls']", words),
             ("listen = ['sctp:127.0.0.1:5061']", words),
         ],
     );
@@ -479,4 +478,38 @@ fn a_damaged_file_is_refused_at_a_line_that_it_has() {
             }
         }
     }
+}
+
+#[test]
+fn a_listener_is_advertised_by_address_or_name() {
+    for (value, host, port) in [
+        ("'P.Example.'", "p.example", 5060),
+        ("'3gpp.example:5070'", "3gpp.example", 5070),
+        ("'[0:0::1]'", "[::1]", 5060),
+        ("{ 'udp:127.0.0.1:5060' = '127.9.9.9:7' }", "127.9.9.9", 7),
+    ] {
+        let config = set("access", &format!("advertise = {value}"));
+        let [Some(advertised), None] = &config.advertised[..] else {
+            panic!("{value}");
+        };
+        assert_eq!((&*advertised.host, advertised.port), (host, port));
+    }
+    assert_refused(
+        "access",
+        &[
+            ("advertise = 'a>b'", "cannot hold"),
+            ("advertise = 'a:0'", "not from 1 to 65535"),
+            ("advertise = '0.0.0.0'", "wildcard"),
+            ("advertise = 'fd00::1'", "brackets"),
+            (
+                "advertise = { 'udp:127.0.0.2:5060' = 'a' }",
+                "not in access.listen",
+            ),
+            ("security = ['tls']", "needs a listener"),
+            (
+                "listen = ['tcp:127.0.0.1:5060', 'tls:127.0.0.1:5060']",
+                "both TCP and TLS",
+            ),
+        ],
+    );
 }

@@ -333,6 +333,9 @@ impl Proxy<'_> {
         let Ok((message, _)) = Message::parse_tolerant(bytes) else {
             return;
         };
+        if let StartLine::Response { .. } = message.start_line() {
+            return self.redirect_response(flow, &message);
+        }
         let (StartLine::Request { method, .. }, Some((branch, _))) = (
             message.start_line(),
             self.shared.own.branch_of(&message, flow.listener),

@@ -3,8 +3,10 @@
 //! The driver calls a `handle_*` method for each event, empties the [`Outbox`] after each batch of
 //! them, and sleeps no longer than [`Engine::poll_timeout`] says.
 
+mod agreement;
 mod failover;
 mod forwarding;
+mod keep_alive;
 mod originating;
 mod outbox;
 mod receive;
@@ -31,6 +33,7 @@ use crate::flow::{Destination, Endpoint, Flow, Side, WorkerId, owner, steering_h
 use crate::metrics::{Counters, Reason};
 use crate::overload::{Challenges, Outcome, Pressure, Shedder, SourceRate, Turn};
 use crate::registration::Registrations;
+use crate::table::Recent;
 use crate::time::Time;
 use crate::transaction::{Link, Transactions};
 use crate::wire::request::Source;
@@ -52,6 +55,7 @@ struct State {
     registrations: Registrations,
     shedder: Shedder,
     challenges: Challenges,
+    offers: Recent<agreement::Offer>,
     source_rate: Option<SourceRate>,
     prober: Option<Prober>,
     /// Room for a message that must be rewritten before it is handled.
@@ -79,6 +83,7 @@ impl Engine {
             registrations: Registrations::new(&shared.keys),
             shedder: Shedder::new(),
             challenges: Challenges::new(),
+            offers: Recent::new(),
             source_rate: config.limits.source_rate.map(SourceRate::new),
             prober: probe_interval.map(|interval| Prober::new(interval, now)),
             scratch: Vec::new(),

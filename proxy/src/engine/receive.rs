@@ -29,6 +29,13 @@ pub(super) struct Arrival<'a> {
 impl Proxy<'_> {
     pub(super) fn receive(&mut self, flow: Flow, bytes: &[u8]) {
         let source = self.source(flow);
+        // No SIP message starts so, and any worker can answer.
+        if matches!(bytes, [..=b'\r', ..])
+            && !source.flow.is_reliable()
+            && self.take_keep_alive(source, bytes)
+        {
+            return;
+        }
         let steering = steering_hash(flow.remote.ip());
         if source.side == Side::Access
             && self.hand_over(steering, flow, HandoverKind::Received, bytes)

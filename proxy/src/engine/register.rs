@@ -25,9 +25,10 @@ impl Proxy<'_> {
     ) -> Result<(), Refusal> {
         let (shared, now) = (self.shared, self.link.now);
         let registering = Registering::new(&shared.keys, request)?;
-        let registering = registering.within(association, request.message, now);
+        let mut registering = registering.within(association, request.message, now);
         self.link.emergency = registering.sos;
         request.validate(registering.sos)?;
+        registering.agreement = self.agree(request, &registering, association)?;
         self.check_rate(request, association.is_some())?;
         let renews = association.is_some_and(|association| registering.renews(association, now));
         // For one that answers a challenge, the core has already done most of the work.
@@ -58,7 +59,11 @@ impl Proxy<'_> {
             target: Target::Received(request.uri),
             routing: Routing::Unchanged,
             record_route: None,
-            policy: Policy::for_register(registering.integrity_protected(association, now)),
+            policy: Policy::for_register(registering.integrity_protected(
+                association,
+                request.source().transport,
+                now,
+            )),
         };
         let to = shared.registrars.members[peer].route.next_hop;
         self.check_throttle(request.method, to, rank)?;

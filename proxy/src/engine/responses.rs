@@ -11,8 +11,10 @@ use crate::flow::{Destination, Side};
 use crate::metrics::Reason;
 use crate::registration::Exchange;
 use crate::security::FlowToken;
+use crate::security::agreement::Agreement;
 use crate::table::Slot;
 use crate::transaction::{Branch, Purpose, Transaction};
+use crate::wire::keep_alive::KeepAlive;
 use crate::wire::mend::is_whole_response;
 use crate::wire::overload::feedback_in;
 use crate::wire::relay::{has_second_via, write_to_handset};
@@ -207,17 +209,22 @@ impl Proxy<'_> {
             }
             return;
         }
+        if transaction.method == Method::Register && self.settle_agreement(transaction, status) {
+            return;
+        }
         let concludes = status >= 200 && transaction.is_pending();
         let Some(server) = &mut transaction.server else {
             return;
         };
-        let mut path = None;
+        let (mut path, mut offers_security, mut keep_alive) = (None, false, None);
         if let Some(downstream) = &transaction.downstream
             && let Purpose::Register(registering) = downstream.purpose
             && let Some(request) = downstream.attempts[response.attempt].client.request()
         {
             let (handset, flow) = (transaction.handset, server.to);
+            keep_alive = KeepAlive::of(&shared.config.access, flow, registering.direct, message);
             if status == 401 {
+                offers_security = registering.agreement != Agreement::None;
                 let challenge = registering.challenge_key(&shared.keys, handset);
                 self.state
                     .challenges
@@ -242,10 +249,19 @@ impl Proxy<'_> {
         let listener = server.to.listener;
         server.respond(&mut self.link, status, |out| match &transaction.vouched {
             Some(vouched) => vouched.write_to_core(out, message, status),
-            None => write_to_handset(out, message, &shared.own, listener, |out| {
-                path.into_iter()
-                    .for_each(|token| shared.own.put_path(out, "Path", token));
-            }),
+            None => {
+                let start = out.len();
+                write_to_handset(out, message, &shared.own, listener, |out| {
+                    path.into_iter()
+                        .for_each(|token| shared.own.put_path(out, "Path", token));
+                    if offers_security {
+                        reply::put_security_server(out);
+                    }
+                });
+                if let Some(keep_alive) = keep_alive {
+                    keep_alive.insert(out, start);
+                }
+            }
         });
         if let Some(used) = transaction.dialog {
             let outcome = Outcome {
@@ -300,7 +316,7 @@ impl Proxy<'_> {
         });
     }
 
-    fn conclude_with(
+    pub(super) fn conclude_with(
         &mut self,
         transaction: &mut Transaction,
         status: u16,

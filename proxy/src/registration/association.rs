@@ -23,6 +23,10 @@ pub(crate) struct Association {
     pub(super) sent_by: Key,
     /// False from the loss of the flow's connection until the handset opens another.
     pub(super) connected: bool,
+    /// Whether its protection was settled by `sec-agree`, which every REGISTER must then repeat.
+    pub(crate) agreed: bool,
+    /// Whether the handset keeps its flow up, and registers again if it fails (RFC 5626 4.4).
+    pub(super) outbound: bool,
     /// Oldest first, and never empty.
     pub(super) registrations: RegistrationList,
 }
@@ -44,7 +48,8 @@ impl Association {
 
     /// Whether only a new registration can make the handset reachable again (RFC 5626 5.3).
     pub(crate) fn has_failed(&self) -> bool {
-        !self.connected && self.flow.remote.transport == Transport::Tls
+        !self.connected
+            && (self.flow.remote.transport == Transport::Tls || (self.outbound && !self.direct))
     }
 
     pub(crate) fn has_user(&self, private: Key, now: Time) -> bool {

@@ -9,12 +9,15 @@ use mayday_sip::{HeaderName, Message, StartLine, Uri};
 
 use super::association::RegistrationList;
 use super::contact::Binding;
+use super::moves::Moves;
 use super::{Association, Identities, Pinned, Registering, Registration};
 use crate::engine::Shared;
 use crate::flow::{Destination, Endpoint};
+use crate::security::agreement::Agreement;
 use crate::security::{Key, Keys};
 use crate::table::{Resolution, Table};
 use crate::time::Time;
+use crate::wire::keep_alive::requires_outbound;
 use crate::wire::request::delta_seconds;
 use crate::wire::route::RouteSet;
 
@@ -34,6 +37,7 @@ pub(crate) struct Registrations {
     devices: Table<Endpoint>,
     /// Most handsets have the same Service-Route, so they share one copy.
     routes: HashMap<Key, Arc<RouteSet>, Keys>,
+    pub(crate) moves: Moves,
 }
 
 /// A REGISTER and its final response.
@@ -54,6 +58,7 @@ impl Registrations {
             expiry: Table::new(Resolution::COARSE),
             devices: Table::new(Resolution::COARSE),
             routes: HashMap::with_hasher(keys.clone()),
+            moves: Moves::new(),
         }
     }
 
@@ -83,6 +88,8 @@ impl Registrations {
                 if let Some((sos, seconds)) =
                     grant(&shared.keys, exchange, &requested, &registrations)
                 {
+                    // Where clear text is for emergencies alone, no 200 can make more of it.
+                    let sos = sos || !shared.config.access.admits(handset.transport);
                     let expires = now + Duration::from_secs(seconds.into());
                     let user = (
                         Endpoint::udp(handset.ip, 0),
@@ -107,6 +114,8 @@ impl Registrations {
                         direct: registering.direct,
                         sent_by: registering.sent_by,
                         connected: true,
+                        agreed: matches!(registering.agreement, Agreement::Verified(_)),
+                        outbound: requires_outbound(exchange.response),
                         registrations,
                     };
                     return self.store(shared, &registry, now, association);
@@ -164,6 +173,15 @@ impl Registrations {
                 && (known.contact == new.contact
                     || Binding::is_dropped(&shared.keys, exchange.response, known.contact))
         };
+        if former.registrations(now).any(has_moved) {
+            self.moves.note(
+                &shared.keys,
+                now,
+                former,
+                exchange.handset,
+                new.subscriber.private,
+            );
+        }
         let registrations = former
             .registrations(now)
             .filter(|known| !has_moved(known))

@@ -4,6 +4,7 @@ mod association;
 mod contact;
 mod identities;
 mod lifecycle;
+mod moves;
 mod registry;
 
 use std::sync::Arc;
@@ -15,7 +16,8 @@ pub(crate) use identities::Identities;
 pub(crate) use lifecycle::{Exchange, Registrations};
 pub(crate) use registry::{Pinned, Registry};
 
-use crate::flow::Endpoint;
+use crate::flow::{Endpoint, Transport};
+use crate::security::agreement::Agreement;
 use crate::security::{Credentials, FlowToken, Key, Keys};
 use crate::time::Time;
 use crate::wire::request::{Refusal, Request, TopVia};
@@ -57,9 +59,10 @@ pub(crate) struct Registering {
     pub(crate) sos: bool,
     subscriber: Subscriber,
     /// Whether the handset's Via has its true address.
-    direct: bool,
+    pub(crate) direct: bool,
     sent_by: Key,
     pub(crate) answers_challenge: bool,
+    pub(crate) agreement: Agreement,
 }
 
 impl Registration {
@@ -97,6 +100,7 @@ impl Registering {
             direct: request.top.direct,
             sent_by: sent_by(keys, request.top),
             answers_challenge: credentials.answers_challenge,
+            agreement: Agreement::None,
         })
     }
 
@@ -136,21 +140,37 @@ impl Registering {
             .any(|known| known.id == self.id && known.subscriber == self.subscriber)
     }
 
-    /// The value of `integrity-protected` for digest without TLS (TS 24.229 5.2.2.3).
+    /// What [`Association::has_user`] knows the user by.
+    pub(crate) fn user(&self) -> Key {
+        self.subscriber.private
+    }
+
+    /// `None` if the REGISTER has no credentials.
+    pub(crate) fn private_identity(&self) -> Option<Key> {
+        Some(self.subscriber.private).filter(|&private| private != self.subscriber.public)
+    }
+
+    /// The value of `integrity-protected` for digest (TS 24.229 5.2.2.3, 5.2.2.4).
     pub(crate) fn integrity_protected(
         &self,
         association: Option<&Association>,
+        transport: Transport,
         now: Time,
     ) -> Option<&'static str> {
+        let (yes, pending) = match (transport, self.agreement) {
+            (Transport::Tls, _) => ("tls-yes", "tls-pending"),
+            (_, Agreement::None) => ("ip-assoc-yes", "ip-assoc-pending"),
+            _ => return None,
+        };
         let mut known = association
             .into_iter()
             .flat_map(|association| association.registrations(now));
         if known.any(|known| {
             known.sos == self.sos && known.subscriber.private == self.subscriber.private
         }) {
-            Some("ip-assoc-yes")
+            Some(yes)
         } else {
-            self.answers_challenge.then_some("ip-assoc-pending")
+            self.answers_challenge.then_some(pending)
         }
     }
 

@@ -1,5 +1,6 @@
 //! The trust boundary: who a message is from, and what of it may cross.
 
+pub(crate) mod agreement;
 mod authentication;
 mod flow_token;
 mod keys;

@@ -57,9 +57,12 @@ const EDITED_FROM_HANDSET: HeaderSet = HeaderSet::of(&[
     To,
 ]);
 
-/// The location of the other party is not the handset's to know.
-const TO_HANDSET: HeaderSet =
-    EITHER_WAY.union(HeaderSet::of(&[CellularNetworkInfo, PAccessNetworkInfo]));
+/// The location of the other party is not the handset's to know, and its security is agreed with us.
+const TO_HANDSET: HeaderSet = EITHER_WAY.union(HeaderSet::of(&[
+    CellularNetworkInfo,
+    PAccessNetworkInfo,
+    SecurityServer,
+]));
 
 const EDITED_TO_HANDSET: HeaderSet = HeaderSet::of(&[
     AuthenticationInfo,

@@ -3,11 +3,13 @@
 //! It grows in small steps, so that no insertion pauses the worker for long.
 
 mod index;
+mod recent;
 mod wheel;
 
 use std::ops;
 
 use index::Index;
+pub(crate) use recent::Recent;
 pub(crate) use wheel::Resolution;
 use wheel::{Links, Wheel};
 

@@ -2,6 +2,7 @@
 
 pub(crate) mod edit;
 pub(crate) mod forward;
+pub(crate) mod keep_alive;
 pub(crate) mod local;
 pub(crate) mod mend;
 pub(crate) mod overload;

@@ -7,7 +7,7 @@ use mayday_sip::{HeaderName, List, Message, NameAddr, Params, SipUri, Uri, Via, 
 use super::overload::OFFER;
 use super::route::port_of;
 use super::text::{Text, put};
-use crate::config::Config;
+use crate::config::{Advertised, Config};
 use crate::flow::{ListenerId, Side, TOKEN_PREFIX, Transport};
 use crate::security::FlowToken;
 use crate::transaction::Branch;
@@ -23,6 +23,7 @@ pub(crate) struct OwnNames {
 
 struct ListenerNames {
     address: SocketAddr,
+    advertised: Option<Advertised>,
     /// A Via field up to the value of its branch.
     via: Vec<u8>,
     /// What follows the branch, but for the line end.
@@ -31,34 +32,61 @@ struct ListenerNames {
     place: Vec<u8>,
 }
 
+impl Advertised {
+    /// A host name with no port counts, since its SRV records may give any.
+    pub(super) fn is_named_by(&self, uri: &SipUri) -> bool {
+        if self.ip.is_some() {
+            return parse_ip(uri.host) == self.ip && port_of(uri) == self.port;
+        }
+        let name = uri.host.strip_suffix(b".").unwrap_or(uri.host);
+        name.eq_ignore_ascii_case(self.host.as_bytes())
+            && uri.port.is_none_or(|port| port == self.port)
+    }
+}
+
 impl OwnNames {
     pub(crate) fn new(config: &Config) -> Self {
-        let listeners = config.listeners.iter().map(|listener| {
-            let (protocol, parameter) = match listener.transport {
-                Transport::Udp => ("UDP", ""),
-                Transport::Tcp => ("TCP", ";transport=tcp"),
-                Transport::Tls => ("TLS", ";transport=tls"),
-            };
-            let (mut via, mut place) = (Vec::new(), Vec::new());
-            put!(
-                &mut via,
-                "Via: SIP/2.0/",
-                protocol,
-                " ",
-                listener.address,
-                ";branch="
-            );
-            put!(&mut place, listener.address, parameter);
-            ListenerNames {
-                address: listener.address,
-                via,
-                offer: match listener.side {
-                    Side::Core if config.core.overload_control => OFFER,
-                    _ => b"",
-                },
-                place,
-            }
-        });
+        let listeners =
+            config
+                .listeners
+                .iter()
+                .zip(&config.advertised)
+                .map(|(listener, advertised)| {
+                    let (protocol, parameter) = match listener.transport {
+                        Transport::Udp => ("UDP", ""),
+                        Transport::Tcp => ("TCP", ";transport=tcp"),
+                        Transport::Tls => ("TLS", ";transport=tls"),
+                    };
+                    let (mut via, mut place) = (Vec::new(), Vec::new());
+                    // A response then finds us, whatever lies in between (RFC 3581 3).
+                    let rport = advertised.as_ref().map_or("", |_| ";rport");
+                    match advertised {
+                        Some(Advertised { host, port, .. }) => {
+                            put!(&mut place, host.as_str(), ":", *port)
+                        }
+                        None => put!(&mut place, listener.address),
+                    }
+                    put!(
+                        &mut via,
+                        "Via: SIP/2.0/",
+                        protocol,
+                        " ",
+                        &place[..],
+                        rport,
+                        ";branch="
+                    );
+                    put!(&mut place, parameter);
+                    ListenerNames {
+                        address: listener.address,
+                        advertised: advertised.clone(),
+                        via,
+                        offer: match listener.side {
+                            Side::Core if config.core.overload_control => OFFER,
+                            _ => b"",
+                        },
+                        place,
+                    }
+                });
         let registrar = &config.core.registrars[0];
         Self {
             listeners: listeners.collect(),
@@ -69,11 +97,13 @@ impl OwnNames {
 
     /// Whether `uri` names one of our listeners.
     pub(crate) fn is_own(&self, uri: &SipUri) -> bool {
-        parse_ip(uri.host).is_some_and(|ip| {
-            let address = SocketAddr::new(ip, port_of(uri));
-            self.listeners
-                .iter()
-                .any(|listener| listener.address == address)
+        let address = parse_ip(uri.host).map(|ip| SocketAddr::new(ip, port_of(uri)));
+        self.listeners.iter().any(|listener| {
+            Some(listener.address) == address
+                || listener
+                    .advertised
+                    .as_ref()
+                    .is_some_and(|own| own.is_named_by(uri))
         })
     }
 

@@ -10,6 +10,7 @@ use super::text::{Base32, put};
 use crate::flow::Side;
 use crate::metrics::Reason;
 use crate::security::Key;
+use crate::security::agreement::SECURITY_SERVER;
 
 const ECHOED: HeaderSet = HeaderSet::of(&[
     HeaderName::Via,
@@ -79,6 +80,13 @@ pub(crate) fn write_refusal(
             }
             put!(out, "\r\n");
         }
+        // On this a handset falls back to GIBA (TS 24.229 5.2.2.1).
+        Reason::NoCommonMechanism => put!(out, "Unsupported: sec-agree\r\n"),
+        // RFC 3329 2.3.2.
+        Reason::SecurityRequired | Reason::AgreementFailed => {
+            put!(out, "Require: sec-agree\r\n");
+            put_security_server(out);
+        }
         // Spread out, so that the refused do not all come back at once.
         Reason::RegistrationsFull => put!(out, "Retry-After: ", 30 + (tag.0 % 60) as u32, "\r\n"),
         // Toward the core it would stop all requests to us for that long, emergency ones too
@@ -100,17 +108,25 @@ pub(crate) fn write_refusal(
     put!(out, "Content-Length: 0\r\n\r\n");
 }
 
+pub(crate) fn put_security_server(out: &mut Vec<u8>) {
+    put!(out, "Security-Server: ", SECURITY_SERVER, "\r\n");
+}
+
 /// The answer to a request that is refused for `reason`; `None` where it is dropped in silence.
 pub(crate) fn status_for(reason: Reason) -> Option<u16> {
     Some(match reason {
         Reason::Malformed => 400,
-        Reason::EmergencyOnly | Reason::NotInDialog | Reason::ForgedToken => 403,
+        Reason::EmergencyOnly | Reason::NotInDialog | Reason::ForgedToken | Reason::WrongUser => {
+            403
+        }
         Reason::NoBinding => 404,
         Reason::UnsupportedScheme => 416,
-        Reason::UnsupportedExtension => 420,
+        Reason::UnsupportedExtension | Reason::NoCommonMechanism => 420,
+        Reason::SecurityRequired => 421,
         Reason::FlowFailed => 430,
         Reason::NoDialog | Reason::NoTransaction => 481,
         Reason::TooManyHops => 483,
+        Reason::AgreementFailed => 494,
         Reason::Overload
         | Reason::Throttled
         | Reason::SourceRate
@@ -135,10 +151,12 @@ fn phrase(status: u16) -> &'static str {
         408 => "Request Timeout",
         416 => "Unsupported URI Scheme",
         420 => "Bad Extension",
+        421 => "Extension Required",
         430 => "Flow Failed",
         481 => "Call/Transaction Does Not Exist",
         483 => "Too Many Hops",
         487 => "Request Terminated",
+        494 => "Security Agreement Required",
         500 => "Server Internal Error",
         503 => "Service Unavailable",
         504 => "Server Time-out",

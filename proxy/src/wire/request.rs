@@ -245,17 +245,14 @@ impl<'a> Request<'a> {
         if self.max_forwards == Some(0) {
             return Err(Reason::TooManyHops.into());
         }
-        // On that refusal a handset registers again without it.
-        let is_refused = |tag: &[u8]| !emergency || tag.eq_ignore_ascii_case(b"sec-agree");
-        if unsupported_extensions(self.message).any(is_refused) {
+        if !emergency && unsupported_extensions(self.message).next().is_some() {
             return Err(Reason::UnsupportedExtension.into());
         }
         Ok(())
     }
 }
 
-/// The tags of Proxy-Require that we lack. We agree on no security mechanism, so a REGISTER must
-/// learn that (TS 24.229 5.2.2.1); in later requests `sec-agree` is merely removed.
+/// The tags of Proxy-Require that we lack. For a REGISTER, `sec-agree` is decided by what it offers.
 pub(crate) fn unsupported_extensions<'a>(message: &Message<'a>) -> impl Iterator<Item = &'a [u8]> {
     let method = match message.start_line() {
         StartLine::Request { method, .. } => Some(method),
@@ -266,7 +263,6 @@ pub(crate) fn unsupported_extensions<'a>(message: &Message<'a>) -> impl Iterator
         .filter(move |tag| match method {
             Some(Method::Ack) | None => false,
             _ if tag.eq_ignore_ascii_case(b"path") => false,
-            Some(Method::Register) => true,
             Some(_) => !tag.eq_ignore_ascii_case(b"sec-agree"),
         })
 }

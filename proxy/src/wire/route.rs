@@ -89,6 +89,9 @@ pub(super) fn port_of(uri: &SipUri) -> u16 {
 /// Every element supports UDP and TCP (RFC 3261 18), so the one that we lack is no obstacle.
 /// Nothing stands in for TLS.
 fn core_hop(config: &Config, uri: &SipUri) -> Option<Destination> {
+    if let own @ Some(_) = own_hop(config, uri) {
+        return own;
+    }
     let named =
         endpoint_of(uri).filter(|named| !named.ip.is_unspecified() && !named.ip.is_multicast())?;
     [named.transport, Transport::Udp, Transport::Tcp]
@@ -101,4 +104,21 @@ fn core_hop(config: &Config, uri: &SipUri) -> Option<Destination> {
                 Endpoint { transport, ..named },
             ))
         })
+}
+
+/// A call between two of our handsets may lead back to us, under a name that need not work from
+/// this side of a NAT.
+fn own_hop(config: &Config, uri: &SipUri) -> Option<Destination> {
+    let mut listeners = config.listeners.iter().zip(&config.advertised);
+    let (own, _) = listeners.find(|(listener, advertised)| {
+        advertised.as_ref().is_some_and(|own| own.is_named_by(uri))
+            && (listener.side, listener.transport) == (Side::Core, transport_of(uri))
+    })?;
+    let remote = Endpoint {
+        transport: own.transport,
+        ip: own.address.ip(),
+        port: own.address.port(),
+    };
+    let listener = config.listener_toward(Side::Core, own.transport, own.address)?;
+    Some(Destination::listening(listener, remote))
 }
