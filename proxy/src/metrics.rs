@@ -58,6 +58,7 @@ reasons! {
     NextHopSilent "next_hop_silent" "The next hop did not answer",
     NextHopUnavailable "next_hop_unavailable" "The next hop is unreachable or out of service",
     RegistrarsFailed "registrars_failed" "No registrar answered",
+    SubscribePutOff "subscribe_put_off" "A reg-event SUBSCRIBE gave way to other requests",
     UnregisteredEmergency "unregistered_emergency" "An emergency caller is not registered, and emergency.unregistered is off",
     EmergencyOff "emergency_off" "Emergency service is switched off",
     ServiceRejected "service_rejected" "That emergency service is not served here",
@@ -106,6 +107,8 @@ pub(crate) struct Counters {
     pub(crate) transactions: Cell,
     /// Entries in the worker's dialog table.
     pub(crate) dialogs: Cell,
+    /// The worker's subscriptions to the reg event.
+    pub(crate) subscriptions: Cell,
     /// Open TCP connections.
     pub(crate) connections: Cell,
 }
@@ -116,6 +119,7 @@ impl Default for Counters {
             refusals: std::array::from_fn(|_| Cell::default()),
             transactions: Cell::default(),
             dialogs: Cell::default(),
+            subscriptions: Cell::default(),
             connections: Cell::default(),
         }
     }

@@ -78,12 +78,13 @@ impl Server {
             dialogs,
             registrations,
             associations,
+            subscriptions,
             gruus,
             connections,
         } = self.crew.shared.table_sizes();
         tracing::info!(
             "tables transactions={transactions} dialogs={dialogs} registrations={registrations} \
-             associations={associations} gruus={gruus} connections={connections}"
+             associations={associations} subscriptions={subscriptions} gruus={gruus} connections={connections}"
         );
     }
 

@@ -31,6 +31,7 @@ mod forwarding;
 mod limits;
 mod nat;
 mod originating;
+mod reg_event;
 mod registrar_failover;
 mod registration;
 mod sipp;

@@ -167,10 +167,12 @@ impl Bench {
 
     fn register_all(&self, expires: &str) {
         let scscf = self.uri(SCSCF);
+        // Each of the three normal registrations brings a SUBSCRIBE.
+        let subscriptions = if expires == "0" { 0 } else { 3 };
         let registrar = self.server(
             "registrar",
             REGISTRAR,
-            4,
+            4 + subscriptions,
             &[("scscf", &scscf), ("expires", expires)],
         );
         let handsets = HANDSETS.map(|(host, contact, _)| {

@@ -1,6 +1,7 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- Challenges a REGISTER, then accepts it. Keys: scscf (a URI), expires. -->
+<!-- Challenges a REGISTER, then accepts it. Refuses a SUBSCRIBE. Keys: scscf (a URI), expires. -->
 <scenario name="registrar">
+  <recv request="SUBSCRIBE" optional="true" next="refuse"/>
   <recv request="REGISTER"/>
   <send><![CDATA[
     SIP/2.0 401 Unauthorized
@@ -19,7 +20,7 @@
       <ereg regexp="\+[0-9]+" search_in="hdr" header="To:" check_it="true" assign_to="number"/>
     </action>
   </recv>
-  <send><![CDATA[
+  <send next="end"><![CDATA[
     SIP/2.0 200 OK
     [last_Via:]
     [last_From:]
@@ -32,6 +33,17 @@
     P-Associated-URI: <sip:[$number]@lab.invalid>, <tel:[$number]>
     Content-Length: 0
   ]]></send>
+  <label id="refuse"/>
+  <send><![CDATA[
+    SIP/2.0 489 Bad Event
+    [last_Via:]
+    [last_From:]
+    [last_To:];tag=[pid]-[call_number]
+    [last_Call-ID:]
+    [last_CSeq:]
+    Content-Length: 0
+  ]]></send>
+  <label id="end"/>
   <!-- Stays for a repeated request, and keeps the connection open for the last response. -->
   <timewait milliseconds="500"/>
   <Reference variables="seen"/>

@@ -162,6 +162,7 @@ impl Node for Scscf {
                 self.forward(message)?
             }
             (None, Method::Invite) => self.connect(message, source)?,
+            (None, Method::Subscribe) => message.response(489, "Bad Event")?.toward(source),
             (None, Method::Options) => message.response(200, "OK")?.toward(source),
             (None, _) => message.response(501, "Not Implemented")?.toward(source),
         }))

@@ -31,6 +31,9 @@ use crate::socket::{self, Datagram, Inbox, Outbox, Socket};
 const SPIN: Duration = Duration::from_micros(500);
 const SLEEP: Duration = Duration::from_millis(10);
 
+/// A proxy that has sent nothing for this long has done all that follows from the registrations.
+const QUIET: Duration = Duration::from_millis(100);
+
 /// The proxy, as the load sees it.
 #[derive(Clone, Copy)]
 pub(crate) struct Target {
@@ -89,14 +92,21 @@ impl Generator {
         self.lab.ledger.counts()
     }
 
-    /// Registers every handset.
+    /// Registers every handset, and refuses the SUBSCRIBEs that a proxy sends after that, so that
+    /// none is measured with the calls.
     pub(crate) fn register(&mut self) -> Result<()> {
         let end = self.counts().started + u64::from(self.size.handsets);
         while self.counts().started < end {
             self.start(Kind::Registration, end - self.counts().started)?;
             self.serve()?;
         }
-        self.finish()
+        self.finish()?;
+        // Health probes may leave no such silence.
+        let deadline = Instant::now() + 50 * QUIET;
+        while self.last_arrival.elapsed() < QUIET && Instant::now() < deadline {
+            self.serve()?;
+        }
+        Ok(())
     }
 
     /// Keeps calls in flight for `duration`, and leaves the last of them in flight.

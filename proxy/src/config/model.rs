@@ -144,6 +144,10 @@ pub(crate) struct Core {
     pub(crate) failover_after: Duration,
     /// Whether we take part in RFC 7339, as client and as server.
     pub(crate) overload_control: bool,
+    /// Whether we subscribe to the reg event (TS 24.229 5.2.3).
+    pub(crate) reg_event: bool,
+    /// Otherwise the SUBSCRIBE goes to a registrar.
+    pub(crate) reg_event_along_service_route: bool,
 }
 
 /// A registrar or an E-CSCF.

@@ -42,6 +42,8 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "trusted",
             "failover_after",
             "overload_control",
+            "reg_event",
+            "reg_event_route",
         ],
     ),
     (

@@ -134,6 +134,14 @@ fn core(section: &Section<'_>, listeners: &[Listener]) -> Result<Core> {
         trusted: texts(section, "trusted", syntax::network)?.unwrap_or_default(),
         failover_after: duration(section, "failover_after", FAILOVER)?
             .unwrap_or(Duration::from_secs(2)),
+        reg_event: section
+            .optional("reg_event", Value::boolean)?
+            .unwrap_or(true),
+        reg_event_along_service_route: section
+            .optional("reg_event_route", |value| {
+                value.choice(&[("registrar", false), ("service-route", true)], &[])
+            })?
+            .unwrap_or(false),
         overload_control: section
             .optional("overload_control", Value::boolean)?
             .unwrap_or(true),

@@ -441,7 +441,7 @@ impl Dialog {
 }
 
 /// The way back to the sender of a request from the core (RFC 3261 12.1.1).
-fn route_of_request(shared: &Shared, request: &Request) -> RouteSet {
+pub(crate) fn route_of_request(shared: &Shared, request: &Request) -> RouteSet {
     let values = request
         .message
         .values(HeaderName::RecordRoute)

@@ -10,6 +10,7 @@ mod keep_alive;
 mod originating;
 mod outbox;
 mod receive;
+mod reg_event;
 mod register;
 mod rescue;
 mod responses;
@@ -80,7 +81,7 @@ impl Engine {
         let state = State {
             transactions: Transactions::new(),
             dialogs: Dialogs::new(),
-            registrations: Registrations::new(&shared.keys),
+            registrations: Registrations::new(&shared.keys, worker),
             shedder: Shedder::new(),
             challenges: Challenges::new(),
             offers: Recent::new(),
@@ -200,6 +201,9 @@ impl Engine {
                     .dialogs
                     .handle_timeout(shared, &proxy.state.registrations, now)
             });
+            let subscriptions = &mut proxy.state.registrations.subscriptions;
+            (batch.clone()).all(|_| subscriptions.handle_timeout(shared, now));
+            (batch.clone()).all(|_| proxy.link.out.transmits.len() < enough && proxy.subscribe());
         });
     }
 
@@ -218,7 +222,8 @@ impl Engine {
         let tables = transactions
             .next_deadline()
             .min(dialogs.next_deadline())
-            .min(registrations.next_deadline());
+            .min(registrations.next_deadline())
+            .min(self.state.next_subscribe());
         Some(probe.min(tables)).filter(|&deadline| deadline != Time::NEVER)
     }
 
@@ -252,6 +257,8 @@ impl Engine {
             .transactions
             .set(proxy.state.transactions.len() as u64);
         counters.dialogs.set(proxy.state.dialogs.len() as u64);
+        let subscriptions = &proxy.state.registrations.subscriptions;
+        counters.subscriptions.set(subscriptions.len() as u64);
     }
 }
 

@@ -150,6 +150,7 @@ impl Proxy<'_> {
             );
         }
         request.validate(false)?;
+        let normal = normal.filter(|registration| !registration.deregistered);
         let registration = normal.ok_or(if sos.is_some() {
             Reason::EmergencyOnly
         } else {

@@ -150,6 +150,7 @@ impl Proxy<'_> {
                 throttles.update(keys, self.link.now, response.peer.remote, feedback);
             }
         }
+        let is_own = transaction.server.is_none();
         let is_accepted = transaction
             .accepted
             .is_some_and(|accepted| usize::from(accepted) == response.attempt);
@@ -170,6 +171,15 @@ impl Proxy<'_> {
             {
                 attempt.client.stop_retransmitting();
                 self.fail_dialog_use(transaction, 408);
+            }
+            (Some(attempt), Method::Subscribe) if is_own && response.status >= 200 => {
+                attempt.client.terminate();
+                self.state.registrations.subscriptions.handle_response(
+                    self.shared,
+                    self.link.now,
+                    (transaction.handset, transaction.key),
+                    (response.message, response.status, response.peer),
+                );
             }
             (Some(attempt), _) => {
                 if attempt

@@ -44,6 +44,8 @@ pub struct TableSizes {
     pub registrations: u64,
     /// Flows that belong to a registered handset.
     pub associations: u64,
+    /// Subscriptions to the reg event.
+    pub subscriptions: u64,
     /// GRUUs of emergency dialogs.
     pub gruus: u64,
     /// TCP connections.
@@ -98,6 +100,7 @@ impl Shared {
             dialogs: sum(|counters| &counters.dialogs),
             registrations: self.registry.registrations() as u64,
             associations: self.registry.associations() as u64,
+            subscriptions: sum(|counters| &counters.subscriptions),
             gruus: self.directory.gruus() as u64,
             connections: sum(|counters| &counters.connections),
         }

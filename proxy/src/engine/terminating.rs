@@ -49,6 +49,9 @@ impl Proxy<'_> {
             self.reply(request, 200, key);
             return Ok(());
         }
+        if let Some(token) = self.notified_token(request) {
+            return self.handle_notify(arrival, request, key, token);
+        }
         let addressee = self.addressee(request);
         let token = addressee.ok().and_then(|addressee| addressee.token);
         self.link.emergency = token.is_some_and(FlowToken::is_emergency) || is_callback(request);
@@ -129,7 +132,9 @@ impl Proxy<'_> {
         let (shared, now, message) = (self.shared, self.link.now, request.message);
         let registry = shared.registry.pin();
         let found = registry.get(addressee.handset).and_then(|association| {
-            let registrations = association.registrations(now);
+            // A PSAP is put through for as long as there is a way.
+            let registrations = (association.registrations(now))
+                .filter(|known| !known.deregistered || self.link.emergency);
             let registration = match addressee.token {
                 Some(token) => registrations
                     .clone()

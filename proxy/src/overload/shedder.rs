@@ -22,6 +22,9 @@ const TRICKLE: Duration = Duration::from_millis(10);
 /// better classes among it.
 const SHED_PER_SERVED: u32 = 16;
 
+/// How long after the last sign of overload work that can wait still does.
+const RECOVERY: Duration = Duration::from_secs(2);
+
 /// When a new request is served, unless it is an emergency one or is shed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Turn {
@@ -53,6 +56,8 @@ pub(crate) struct Shedder {
     /// These two are about the message in hand.
     pub(crate) turn: Turn,
     pub(crate) outcome: Outcome,
+    /// When work that can wait may go on.
+    pub(crate) calm_from: Time,
     credit: u32,
     next_trickle: Time,
     /// How many have been shed since one was served, and the best class among them.
@@ -65,6 +70,7 @@ impl Shedder {
             pressure: Pressure::NONE,
             turn: Turn::Now,
             outcome: Outcome::Other,
+            calm_from: Time::default(),
             credit: MOST_CREDIT,
             next_trickle: Time::default(),
             shed: None,
@@ -74,6 +80,9 @@ impl Shedder {
     /// A deferred request fails too, and must then not be answered.
     pub(crate) fn admit(&mut self, class: Class, now: Time) -> Result<(), Reason> {
         let turn = self.turn;
+        if self.pressure != Pressure::NONE || matches!(turn, Turn::Never(_)) {
+            self.calm_from = now + RECOVERY;
+        }
         let (outcome, result) = match turn {
             Turn::Due => (Outcome::Admitted, Ok(())),
             Turn::Never(reason) => (Outcome::Refused, Err(reason)),

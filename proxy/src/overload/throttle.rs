@@ -47,6 +47,8 @@ pub(crate) enum Limit {
 /// How readily a request is held back (RFC 7339 5.10.1).
 #[derive(Clone, Copy)]
 pub(crate) enum Rank {
+    /// A request of our own that can wait: it goes only if the peer has room to spare.
+    Optional,
     New(Class),
     InProgress,
     /// Never, though it counts.
@@ -57,7 +59,7 @@ impl Rank {
     /// How many requests too many the peer may have had, for one of this rank still to go.
     fn tolerance(self) -> Option<u64> {
         match self {
-            Self::New(Class::Registration | Class::Call) => Some(0),
+            Self::Optional | Self::New(Class::Registration | Class::Call) => Some(0),
             Self::New(Class::Refresh) => Some(4),
             Self::InProgress => Some(8),
             Self::Exempt => None,
@@ -171,6 +173,11 @@ impl Entry {
         match limit {
             0 => {}
             100 | IS_RATE => admitted = tolerance.is_none(),
+            _ if matches!(rank, Rank::Optional)
+                && (limit < IS_RATE || self.empty_at.load(Relaxed) > now.as_nanos()) =>
+            {
+                admitted = false;
+            }
             // Every request adds to the debt and the lowest ranks pay it, so the percentage is of
             // all requests whatever their mix (RFC 7339 7.2).
             1..100 => {

@@ -68,9 +68,13 @@ impl Association {
         let mut of_kind = self
             .registrations(now)
             .filter(|registration| registration.sos == sos);
-        let oldest = of_kind.next()?;
+        let mut oldest = of_kind.next()?;
+        if oldest.deregistered {
+            oldest = of_kind.find(|next| !next.deregistered).unwrap_or(oldest);
+        }
         let is_preferred = |registration: &&Registration| {
-            registration.identities.preferred(message).next().is_some()
+            !registration.deregistered
+                && registration.identities.preferred(message).next().is_some()
         };
         Some(
             of_kind

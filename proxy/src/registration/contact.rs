@@ -60,6 +60,16 @@ impl<'a> Binding<'a> {
         pairs.any(|(a, b)| a != b && !a.is_empty() && !b.is_empty() && !plain(a).eq(plain(b)))
     }
 
+    /// A contact of which only the URI is known.
+    pub(super) fn of_uri(uri: &'a [u8]) -> Self {
+        Self {
+            uri,
+            sos: matches!(Uri::parse(uri), Ok(Uri::Sip(uri)) if has_sos(uri.params.clone())),
+            expires: None,
+            params: b"",
+        }
+    }
+
     pub(super) fn renewed_for(self, expires: Option<u32>) -> Self {
         Self { expires, ..self }
     }

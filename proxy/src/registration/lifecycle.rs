@@ -10,15 +10,16 @@ use mayday_sip::{HeaderName, Message, StartLine, Uri};
 use super::association::RegistrationList;
 use super::contact::Binding;
 use super::moves::Moves;
-use super::{Association, Identities, Pinned, Registering, Registration};
+use super::subscription::Subscriptions;
+use super::{Association, Identities, Pinned, Reginfo, Registering, Registration, notified};
 use crate::engine::Shared;
-use crate::flow::{Destination, Endpoint};
+use crate::flow::{Destination, Endpoint, WorkerId};
 use crate::security::agreement::Agreement;
 use crate::security::{Key, Keys};
 use crate::table::{Resolution, Table};
 use crate::time::Time;
 use crate::wire::keep_alive::requires_outbound;
-use crate::wire::request::delta_seconds;
+use crate::wire::request::{Request, delta_seconds};
 use crate::wire::route::RouteSet;
 
 /// RFC 3261 10.2.1.1.
@@ -38,6 +39,7 @@ pub(crate) struct Registrations {
     /// Most handsets have the same Service-Route, so they share one copy.
     routes: HashMap<Key, Arc<RouteSet>, Keys>,
     pub(crate) moves: Moves,
+    pub(crate) subscriptions: Subscriptions,
 }
 
 /// A REGISTER and its final response.
@@ -53,8 +55,9 @@ pub(crate) struct Exchange<'a> {
 }
 
 impl Registrations {
-    pub(crate) fn new(keys: &Keys) -> Self {
+    pub(crate) fn new(keys: &Keys, worker: WorkerId) -> Self {
         Self {
+            subscriptions: Subscriptions::new(keys, keys.key(("reg", worker))),
             expiry: Table::new(Resolution::COARSE),
             devices: Table::new(Resolution::COARSE),
             routes: HashMap::with_hasher(keys.clone()),
@@ -97,7 +100,8 @@ impl Registrations {
                         registering.id,
                     );
                     let device = shared.keys.texts_key(user, requested.instance());
-                    let earlier = registrations.iter().find(|known| is_renewed(known));
+                    let earlier = (registrations.iter())
+                        .find(|known| is_renewed(known) && !known.deregistered);
                     let Some(new) = self.registration(
                         shared,
                         exchange,
@@ -107,6 +111,7 @@ impl Registrations {
                         return;
                     };
                     self.end_on_former_flow(shared, &registry, now, exchange, &new);
+                    let subscribes = earlier.is_none() && new.is_watched();
                     insert(&mut registrations, new);
                     let association = Association {
                         handset,
@@ -118,7 +123,12 @@ impl Registrations {
                         outbound: requires_outbound(exchange.response),
                         registrations,
                     };
-                    return self.store(shared, &registry, now, association);
+                    self.store(shared, &registry, now, association);
+                    if subscribes {
+                        let (own, registrar) = ((handset, registering.id), exchange.registrar);
+                        self.subscriptions.start(shared, now, own, Some(registrar));
+                    }
+                    return;
                 }
                 // Removing some other contact of the user leaves this one registered.
                 registrations.retain(|known| {
@@ -145,6 +155,25 @@ impl Registrations {
                 },
             );
         }
+    }
+
+    /// Takes a reg-event NOTIFY with its document. Returns whether its subscription exists.
+    pub(crate) fn handle_notify(
+        &mut self,
+        shared: &Shared,
+        now: Time,
+        handset: Endpoint,
+        notify: (&Request, Option<Reginfo>),
+    ) -> bool {
+        let news = (self.subscriptions).handle_notify(shared, now, handset, notify);
+        let registry = shared.registry.pin();
+        if let Some((subscribed, Some(document))) = &news
+            && let Some(known) = registry.get(handset)
+            && let Some(revised) = notified::apply(shared, now, known, *subscribed, document)
+        {
+            self.store(shared, &registry, now, revised);
+        }
+        news.is_some()
     }
 
     /// The association in which a device is registered now.
@@ -230,7 +259,7 @@ impl Registrations {
     }
 
     pub(crate) fn next_deadline(&self) -> Time {
-        self.expiry.next_deadline()
+        (self.expiry.next_deadline()).min(self.subscriptions.next_deadline())
     }
 
     fn store(
@@ -263,6 +292,7 @@ impl Registrations {
             let slot = self.devices.reserve(registration.device);
             self.devices.put(slot, handset);
         }
+        self.subscriptions.follow(shared, now, &association);
         association.registrations.shrink_to_fit();
         registry.store(association);
     }
@@ -285,6 +315,9 @@ impl Registrations {
             Identities::new(response.values(HeaderName::PAssociatedUri)),
             earlier,
         ) {
+            (Some(listed), Some(earlier)) if earlier.contact == contact => {
+                listed.with_notified(&earlier.identities)
+            }
             (Some(listed), _) => listed,
             (None, Some(earlier)) => earlier.identities.clone(),
             (None, None) => Identities::of_to(request)?,
@@ -317,6 +350,7 @@ impl Registrations {
             service_route,
             home,
             is_own_subscriber: home == shared.home_domain,
+            deregistered: false,
         })
     }
 

@@ -5,7 +5,11 @@ mod contact;
 mod identities;
 mod lifecycle;
 mod moves;
+mod notified;
+mod reginfo;
 mod registry;
+pub(crate) mod subscription;
+mod wildcard;
 
 use std::sync::Arc;
 
@@ -14,6 +18,7 @@ use mayday_sip::{HeaderName, Message, NameAddr, Uri, parse_ip};
 pub(crate) use association::Association;
 pub(crate) use identities::Identities;
 pub(crate) use lifecycle::{Exchange, Registrations};
+pub(crate) use reginfo::Reginfo;
 pub(crate) use registry::{Pinned, Registry};
 
 use crate::flow::{Endpoint, Transport};
@@ -41,6 +46,9 @@ pub(crate) struct Registration {
     /// The subscriber's home domain.
     pub(crate) home: Key,
     pub(crate) is_own_subscriber: bool,
+    /// The network has ended it. It is kept a little longer, for requests within dialogs and for
+    /// emergencies (TS 24.229 5.2.5.2).
+    pub(crate) deregistered: bool,
 }
 
 /// Who registered.
@@ -66,6 +74,11 @@ pub(crate) struct Registering {
 }
 
 impl Registration {
+    /// Whether we subscribe to its reg event: never if either end said `sos` (TS 24.229 5.2.10.1).
+    fn is_watched(&self) -> bool {
+        !self.sos && !self.deregistered && !FlowToken::is_emergency_id(self.id)
+    }
+
     /// Whether From, P-Preferred-Identity or Contact shows that the sender knows this registration.
     fn is_named_by(&self, keys: &Keys, request: &Message) -> bool {
         let from = NameAddr::parse(request.value(HeaderName::From).unwrap_or_default());
@@ -166,7 +179,9 @@ impl Registering {
             .into_iter()
             .flat_map(|association| association.registrations(now));
         if known.any(|known| {
-            known.sos == self.sos && known.subscriber.private == self.subscriber.private
+            !known.deregistered
+                && known.sos == self.sos
+                && known.subscriber.private == self.subscriber.private
         }) {
             Some(yes)
         } else {

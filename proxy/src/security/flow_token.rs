@@ -44,7 +44,11 @@ impl FlowToken {
     }
 
     pub(crate) fn is_emergency(self) -> bool {
-        self.registration & EMERGENCY != 0
+        Self::is_emergency_id(self.registration)
+    }
+
+    pub(crate) fn is_emergency_id(registration: u32) -> bool {
+        registration & EMERGENCY != 0
     }
 
     fn mark(self) -> &'static [u8] {

@@ -11,5 +11,6 @@ pub(crate) mod relay;
 pub(crate) mod reply;
 pub(crate) mod request;
 pub(crate) mod route;
+pub(crate) mod subscribe;
 pub(crate) mod text;
 pub(crate) mod via;

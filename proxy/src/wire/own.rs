@@ -190,6 +190,12 @@ impl OwnNames {
         put!(out, ";ob;term>\r\n");
     }
 
+    /// Our Contact in a dialog of our own.
+    pub(crate) fn put_contact(&self, out: &mut Vec<u8>, listener: ListenerId, token: FlowToken) {
+        let place = &self.listener(listener).place[..];
+        put!(out, "Contact: <sip:", token, "@", place, ">\r\n");
+    }
+
     /// Our plain SIP URI, in angle brackets.
     pub(crate) fn put_uri(&self, out: &mut Vec<u8>, listener: ListenerId) {
         put!(out, "<sip:", &self.listener(listener).place[..], ">");

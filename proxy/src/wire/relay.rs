@@ -82,13 +82,7 @@ impl Vouched {
             }
             splice.finish();
         }
-        if let Some(icid) = charging_parameter(message, "icid-value") {
-            put!(scratch, "P-Charging-Vector: icid-value=", icid);
-            if let Some(ioi) = charging_parameter(message, "orig-ioi") {
-                put!(scratch, ";orig-ioi=", ioi);
-            }
-            put!(scratch, ";term-ioi=", own.ioi.as_str(), "\r\n");
-        }
+        put_terminating_vector(scratch, message, own);
         let before_identity = scratch.len();
         if let Some(identity) = identity {
             put!(scratch, "P-Asserted-Identity: ", identity, "\r\n");
@@ -134,6 +128,17 @@ impl Vouched {
             }
         }
         splice.finish();
+    }
+}
+
+/// The P-Charging-Vector of a response to a request from the core, if that had one.
+pub(crate) fn put_terminating_vector(out: &mut Vec<u8>, request: &Message, own: &OwnNames) {
+    if let Some(icid) = charging_parameter(request, "icid-value") {
+        put!(out, "P-Charging-Vector: icid-value=", icid);
+        if let Some(ioi) = charging_parameter(request, "orig-ioi") {
+            put!(out, ";orig-ioi=", ioi);
+        }
+        put!(out, ";term-ioi=", own.ioi.as_str(), "\r\n");
     }
 }
 

@@ -1,8 +1,8 @@
 //! The parts of a request that proxying needs, and their validation (RFC 3261 16.3).
 
 use mayday_sip::{
-    CSeq, ErrorKind, HeaderName, HeaderSet, List, Message, Method, NameAddr, Params, ParseError,
-    StartLine, Uri, Via, parse_decimal, parse_ip,
+    CSeq, ErrorKind, Header, HeaderName, HeaderSet, List, Message, Method, NameAddr, Params,
+    ParseError, StartLine, Uri, Via, parse_decimal, parse_ip,
 };
 
 use super::overload::{is_control, takes_loss};
@@ -290,6 +290,14 @@ pub(super) fn address_params(value: &[u8]) -> (Params<'_>, Option<ParseError>) {
 /// The To tag of a message, empty if there is none.
 pub(crate) fn to_tag<'a>(message: &Message<'a>) -> &'a [u8] {
     tag_of(message.value(HeaderName::To).unwrap_or_default()).0
+}
+
+/// The first field called `name`, which is none of [`HeaderName`].
+pub(crate) fn other_field<'a>(message: &Message<'a>, name: &str) -> Option<Header<'a>> {
+    message.headers_named(HeaderName::Other).find(|header| {
+        let own = header.line.split(|&byte| byte == b':').next();
+        own.is_some_and(|own| own.trim_ascii().eq_ignore_ascii_case(name.as_bytes()))
+    })
 }
 
 /// Whether a request of this method may change the remote target (RFC 3261 12.2, 3311, 6665).

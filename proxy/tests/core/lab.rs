@@ -94,6 +94,8 @@ impl Lab {
     pub(crate) fn registered_over(transport: &'static str) -> (Self, String) {
         let mut lab = Self::over(transport);
         let path = lab.register(HANDSET, "");
+        lab.advance(Duration::ZERO);
+        lab.receive(SCSCF, response(&lab.last(SCSCF, "SUBSCRIBE"), 489, ""));
         lab.wait(40);
         lab.reset();
         (lab, path)

@@ -13,5 +13,6 @@ mod overload_control;
 mod policing;
 mod pool;
 mod shapes;
+mod reg_event;
 mod shedding;
 mod timers;

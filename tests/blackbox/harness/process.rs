@@ -167,6 +167,7 @@ impl Proxy {
             "dialogs",
             "registrations",
             "associations",
+            "subscriptions",
             "gruus",
             "connections",
         ] {

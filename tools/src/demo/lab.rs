@@ -198,9 +198,9 @@ impl<N: Node + ?Sized> Station<N> {
     }
 }
 
-/// Health probes run all the time, and would only clutter the picture.
+/// The proxy's health probes and subscriptions run beside the calls, and would clutter the picture.
 fn record(ladder: &mut Ladder, from: &'static str, to: &'static str, message: Sip) -> Result<()> {
-    if message.method()? != Method::Options {
+    if !matches!(message.method()?, Method::Options | Method::Subscribe) {
         ladder.arrows.push(Arrow {
             at: Instant::now(),
             from,
