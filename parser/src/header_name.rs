@@ -52,6 +52,7 @@ header_names! {
     From "From" "f",
     Geolocation "Geolocation",
     MaxForwards "Max-Forwards",
+    MinSe "Min-SE",
     OriginationId "Origination-Id",
     PAccessNetworkInfo "P-Access-Network-Info",
     PAssertedIdentity "P-Asserted-Identity",

@@ -40,6 +40,7 @@ reasons! {
     AgreementFailed "agreement_failed" "Security-Client or Security-Verify is missing or has changed, or the agreed protection is not in use",
     WrongUser "wrong_user" "A protected REGISTER is not from the user who was challenged or authenticated",
     TooManyHops "too_many_hops" "Max-Forwards is 0",
+    SessionTooShort "session_too_short" "Session-Expires is below timers.min_se",
     Untrusted "untrusted" "The sender is not in core.trusted",
     NotRegistered "not_registered" "The sender is not registered",
     EmergencyOnly "emergency_only" "An emergency registration carries emergency requests only",

@@ -60,6 +60,32 @@ fn every_ordinary_spelling_of_a_number_becomes_its_urn() {
 }
 
 #[test]
+fn an_oddly_built_urn_is_mended() {
+    let lab = Lab::start();
+    for handset in lab.emergency_callers() {
+        for odd in [
+            "urn:services:sos",
+            "sip:urn%3Aservice%3Asos@HOME",
+            "sip:sos@HOME",
+        ] {
+            assert_emergency(&lab, &handset, &odd.replace("HOME", HOME), SOS);
+        }
+    }
+}
+
+#[test]
+fn a_test_call_reaches_the_ecscf_as_it_is() {
+    let lab = Lab::start();
+    let (handset, urn) = (lab.registered(), "urn:service:test.sos.ecall");
+    assert_eq!(
+        connect(&handset, &lab.ecscf[0], handset.invite(urn))
+            .invite
+            .uri(),
+        urn
+    );
+}
+
+#[test]
 fn only_whole_numbers_and_whole_labels_count() {
     let lab = Lab::start();
     let handset = lab.registered();
@@ -72,12 +98,11 @@ fn only_whole_numbers_and_whole_labels_count() {
         "tel:+15550100;ext=112",
         "sip:112a@HOME",
         "sip:9112@HOME;user=phone",
-        "sip:sos@HOME",
+        "sip:sos.smith@HOME",
         "sip:alice@112.invalid",
         "urn:service:sosx",
         "urn:service:counseling",
-        "urn:service:test.sos",
-        "urn:service:test.sos.ecall",
+        "urn:service:test.counseling",
     ];
     for uri in ordinary {
         assert_ordinary(&lab, &handset, &uri.replace("HOME", HOME));

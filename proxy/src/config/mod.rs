@@ -11,6 +11,7 @@ mod syntax;
 #[cfg(test)]
 mod tests;
 mod text;
+mod timers;
 mod tls;
 
 use std::path::Path;

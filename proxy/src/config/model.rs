@@ -26,6 +26,9 @@ pub struct Config {
     pub(crate) roaming: Vec<Partner>,
     pub(crate) limits: Limits,
     pub(crate) timers: Timers,
+    pub(crate) radio: Radio,
+    /// Present if we demand them.
+    pub(crate) session_timers: Option<SessionTimers>,
 }
 
 impl Config {
@@ -188,6 +191,10 @@ pub(crate) struct Emergency {
     pub(crate) shorten_to: Option<Vec<String>>,
     /// The Resource-Priority value of emergency requests toward the core (RFC 7135).
     pub(crate) resource_priority: Option<&'static str>,
+    /// Whether `urn:service:test.sos` goes to the E-CSCFs (RFC 6881 15).
+    pub(crate) test_calls: bool,
+    /// The URIs and domains whose callbacks are honoured. When absent, all are.
+    pub(crate) psaps: Option<Vec<String>>,
     pub(crate) reject: Reject,
 }
 
@@ -255,6 +262,21 @@ pub(crate) struct Limits {
     pub(crate) connections: usize,
     /// Silence after which a connection is closed, unless a registration or an emergency call uses it.
     pub(crate) connection_idle: Duration,
+}
+
+/// The timers toward handsets on a radio access (TS 24.229 7.7).
+#[derive(Clone, Debug)]
+pub(crate) struct Radio {
+    /// Access types of P-Access-Network-Info, each with those that start so.
+    pub(crate) access_types: Vec<String>,
+    pub(crate) timers: Timers,
+}
+
+/// In seconds (RFC 4028 8.1).
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SessionTimers {
+    pub(crate) expires: u32,
+    pub(crate) min_se: u32,
 }
 
 /// RFC 3261 17 and table 4.

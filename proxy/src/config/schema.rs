@@ -59,6 +59,8 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "dscp",
             "shorten_to",
             "resource_priority",
+            "test_calls",
+            "psaps",
             "numbers",
             "reject",
         ],
@@ -91,7 +93,11 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "connection_idle",
         ],
     ),
-    ("timers", &["t1", "t2", "t4", "c"]),
+    (
+        "timers",
+        &["t1", "t2", "t4", "c", "session_expires", "min_se", "radio"],
+    ),
+    ("timers.radio", &["access_types", "t1", "t2", "t4"]),
 ];
 
 /// Names reserved for features that this release lacks.

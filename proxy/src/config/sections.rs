@@ -3,11 +3,13 @@
 use std::path::Path;
 use std::time::Duration;
 
+use mayday_sip::Uri;
+
 use super::reader::{Result, Section, Value};
 use super::syntax::{self, Bounds};
 use super::{
     Backend, Config, Core, Emergency, Limits, Listener, Node, Number, Partner, Peer, Reject,
-    RejectContact, Timers, country,
+    RejectContact, country, timers,
 };
 use crate::flow::{ListenerId, Side};
 
@@ -25,6 +27,8 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
     listen(&access, Side::Access, &mut listeners)?;
     listen(&core_section, Side::Core, &mut listeners)?;
     let sides = [(Side::Access, &access), (Side::Core, &core_section)];
+    let timers_section = root.section("timers")?;
+    let core_timers = timers::core(&timers_section)?;
     Ok(Config {
         access: super::edge::access(&access, &listeners)?,
         advertised: super::edge::advertised(sides, &listeners)?,
@@ -34,7 +38,9 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
         emergency: emergency(&root.section("emergency")?, &listeners)?,
         roaming: roaming(root, &node)?,
         limits: limits(&root.section("limits")?)?,
-        timers: timers(&root.section("timers")?)?,
+        timers: core_timers,
+        radio: timers::radio(&timers_section.section("radio")?, core_timers)?,
+        session_timers: timers::session(&timers_section)?,
         node,
         listeners,
     })
@@ -225,6 +231,10 @@ fn emergency(section: &Section<'_>, listeners: &[Listener]) -> Result<Emergency>
         shorten_to: texts(section, "shorten_to", syntax::service)?,
         resource_priority: section
             .optional("resource_priority", |value| value.choice(&esnet, &[]))?,
+        test_calls: section
+            .optional("test_calls", Value::boolean)?
+            .unwrap_or(true),
+        psaps: texts(section, "psaps", psap)?,
         reject: reject(&section.section("reject")?)?,
     })
 }
@@ -249,6 +259,15 @@ fn ecscf(value: &Value<'_>, listeners: &[Listener]) -> Result<Vec<Peer>> {
         pool.push(peer);
     }
     Ok(pool)
+}
+
+/// A SIP or tel URI, or a domain.
+fn psap(text: &str) -> std::result::Result<String, String> {
+    match Uri::parse(text.as_bytes()) {
+        Ok(Uri::Sip(_) | Uri::Tel(_)) => Ok(text.to_owned()),
+        _ if text.contains(':') => Err(format!("`{text}` is not a sip or tel URI")),
+        _ => syntax::domain(text),
+    }
 }
 
 fn probe_interval(value: &Value<'_>) -> Result<Option<Duration>> {
@@ -350,35 +369,17 @@ fn limits(section: &Section<'_>) -> Result<Limits> {
     })
 }
 
-fn timers(section: &Section<'_>) -> Result<Timers> {
-    let timers = Timers {
-        t1: duration(section, "t1", ["1ms", "10s"])?.unwrap_or(Duration::from_millis(500)),
-        t2: duration(section, "t2", ["1ms", "1m"])?.unwrap_or(Duration::from_secs(4)),
-        t4: duration(section, "t4", ["1ms", "1m"])?.unwrap_or(Duration::from_secs(5)),
-        c: duration(section, "c", ["100ms", "1h"])?.unwrap_or(Duration::from_secs(185)),
-    };
-    let Timers { t1, t2, .. } = timers;
-    if t2 < t1 {
-        let key = if section.get("t2").is_some() {
-            "t2"
-        } else {
-            "t1"
-        };
-        let problem = format!(
-            "t1 ({t1:?}) is above t2 ({t2:?}), the longest interval between retransmissions"
-        );
-        return Err(section.fault(key, problem));
-    }
-    Ok(timers)
-}
-
-fn duration(section: &Section<'_>, key: &str, bounds: Bounds) -> Result<Option<Duration>> {
+pub(super) fn duration(
+    section: &Section<'_>,
+    key: &str,
+    bounds: Bounds,
+) -> Result<Option<Duration>> {
     section.optional(key, |value| {
         value.quantity(|text| syntax::duration(text, bounds))
     })
 }
 
-fn texts<T>(
+pub(super) fn texts<T>(
     section: &Section<'_>,
     key: &str,
     parse: fn(&str) -> std::result::Result<T, String>,

@@ -101,7 +101,10 @@ fn the_manual_lists_every_key_with_its_true_default() {
             .or_else(|| MANUAL.split_once(&format!("[{section}]]`\n")))
             .unwrap();
         let page = page.split("\n#").next().unwrap();
-        for key in keys.iter().filter(|&&key| key != "reject") {
+        for key in keys
+            .iter()
+            .filter(|&&key| key != "reject" && key != "radio")
+        {
             let row = page.split_once(&format!("\n| `{key}` | "));
             let (_, row) = row.unwrap_or_else(|| panic!("{section}.{key} is not in the manual"));
             let default = row.split(" |").next().unwrap();

@@ -1,6 +1,7 @@
 //! Dialogs. They decide who may send an in-dialog request, and where it goes (TS 24.229 5.2.6).
 
 mod directory;
+mod session_timer;
 mod table;
 
 use std::time::Duration;
@@ -8,6 +9,7 @@ use std::time::Duration;
 use mayday_sip::{HeaderName, Message, Method, Params};
 
 pub(crate) use directory::Directory;
+pub(crate) use session_timer::{Demand, Fallback};
 pub(crate) use table::Dialogs;
 
 use crate::engine::Shared;
@@ -44,6 +46,8 @@ pub(crate) struct Dialog {
     /// Absent if the handset is not registered.
     pub(crate) user: Option<User>,
     pub(crate) emergency: bool,
+    /// Whether the radio timers hold toward the handset.
+    pub(crate) radio: bool,
     pub(crate) icid: Icid,
     /// Made by SUBSCRIBE or REFER, and so ended by NOTIFY or expiry (RFC 6665 4.4.1).
     subscription: bool,
@@ -54,6 +58,8 @@ pub(crate) struct Dialog {
     /// Tells it from a dialog with the same key that it displaced, whose transactions may live on.
     generation: u8,
     expires: Time,
+    /// When the call ends unless it is refreshed (RFC 4028 8.3). An emergency call never does.
+    session_expires: Time,
     legs: Vec<Leg>,
     /// Its entry in the table of GRUUs.
     gruu: Option<Key>,
@@ -159,6 +165,7 @@ pub(crate) struct DialogUse {
     generation: u8,
     leg: LegId,
     effect: Effect,
+    pub(crate) fallback: Option<Fallback>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -189,6 +196,7 @@ pub(crate) struct Party {
     pub(crate) flow: Destination,
     pub(crate) user: Option<User>,
     pub(crate) emergency: bool,
+    pub(crate) radio: bool,
 }
 
 pub(crate) fn creates_dialog(method: Method) -> bool {
@@ -330,6 +338,13 @@ impl Dialog {
         if let Some(response) = success.filter(|_| self.subscription && outcome.concludes) {
             self.subscribe_for(shared, now, response.value(HeaderName::Expires));
         }
+        if let (Effect::Create | Effect::Refresh, Some(ok)) = (used.effect, success)
+            && outcome.concludes
+            && !(self.subscription || self.emergency)
+        {
+            let interval = session_timer::negotiated(ok, used.fallback);
+            self.session_expires = interval.map_or(Time::NEVER, |interval| now + interval);
+        }
         if used.effect == Effect::Create {
             self.creating = self.creating.saturating_sub(outcome.concludes.into());
             return self.establish(shared, used.leg, outcome);
@@ -351,6 +366,7 @@ impl Dialog {
                 if is_subscribed && matches!(leg.state, LegState::Confirmed | LegState::HungUp) =>
             {
                 leg.state = LegState::HungUp;
+                self.session_expires = Time::NEVER;
                 self.prolong_call(shared, now);
             }
             (Effect::End, ..) => leg.state = LegState::Ended,
@@ -408,6 +424,11 @@ impl Dialog {
             let duration = Duration::from_secs(seconds.into()).min(LONGEST_SUBSCRIPTION);
             self.expires = now + duration + shared.config.timers.timeout();
         }
+    }
+
+    /// When it is forgotten, unless something happens before.
+    fn deadline(&self) -> Time {
+        self.expires.min(self.session_expires)
     }
 
     fn is_over(&self) -> bool {

@@ -57,6 +57,7 @@ impl Dialogs {
             flow,
             user,
             emergency,
+            radio,
         } = party;
         let role = if request.top.source.side == Side::Access {
             Role::Originating
@@ -89,12 +90,14 @@ impl Dialogs {
                     flow,
                     user,
                     emergency,
+                    radio,
                     icid,
                     subscription,
                     inner_subscriptions: 0,
                     creating,
                     generation,
                     expires,
+                    session_expires: Time::NEVER,
                     legs,
                     gruu,
                 }
@@ -125,6 +128,7 @@ impl Dialogs {
             generation,
             leg,
             effect: Effect::Create,
+            fallback: None,
         }
     }
 
@@ -190,6 +194,7 @@ impl Dialogs {
             generation: dialog.generation,
             leg: found.leg,
             effect,
+            fallback: None,
         });
         if dialog.subscription {
             let deadline = dialog.expires.min(now + SWEEP);
@@ -218,8 +223,8 @@ impl Dialogs {
         dialog.handle_outcome(shared, now, used, outcome);
         if dialog.is_over() {
             self.remove(shared, slot);
-        } else if dialog.subscription {
-            let deadline = dialog.expires.min(now + SWEEP);
+        } else if dialog.subscription || dialog.session_expires < now + SWEEP {
+            let deadline = dialog.deadline().min(now + SWEEP);
             self.table.schedule(slot, now, deadline);
         }
     }
@@ -236,12 +241,12 @@ impl Dialogs {
             return false;
         };
         let alive = self.table.get(slot).filter(|dialog| {
-            (dialog.expires > now || dialog.creating > 0)
+            (dialog.deadline() > now || dialog.creating > 0)
                 && dialog
                     .reach(&shared.registry.pin(), registrations, now)
                     .is_some()
         });
-        match alive.map(|dialog| dialog.expires) {
+        match alive.map(Dialog::deadline) {
             Some(expires) if expires > now => {
                 self.table.schedule(slot, now, expires.min(now + SWEEP))
             }

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 
 use mayday_sip::unescape;
 
-use super::Service;
+use super::service::{Service, after};
 use crate::config::Config;
 use crate::security::{Key, Keys};
 
@@ -160,12 +160,8 @@ impl Lists {
 
 /// The text that starts with the number, in a tel URI, a SIP URI or no URI at all.
 fn dialled_part(uri: &[u8]) -> Option<&[u8]> {
-    let scheme = |name: &[u8]| {
-        let (head, rest) = uri.split_at_checked(name.len())?;
-        head.eq_ignore_ascii_case(name).then_some(rest)
-    };
-    let Some(rest) = scheme(b"sip:").or_else(|| scheme(b"sips:")) else {
-        return Some(scheme(b"tel:").unwrap_or(uri));
+    let Some(rest) = after(uri, "sip:").or_else(|| after(uri, "sips:")) else {
+        return Some(after(uri, "tel:").unwrap_or(uri));
     };
     // Without a user part the host may be the number, but the dots of an address are no separators.
     let is_address = || {

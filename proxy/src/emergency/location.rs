@@ -2,6 +2,7 @@
 
 use mayday_sip::{HeaderName, Message, Params, parse_decimal};
 
+use super::service::after;
 use crate::security::policing::is_network_provided;
 
 /// Each of these starts with the mobile country code.
@@ -11,13 +12,18 @@ const CELL_PARAMETERS: [&str; 3] = ["utran-cell-id-3gpp", "cgi-3gpp", "utran-sai
 const SHORTEST_CELL: usize = 13;
 
 /// The access type and the parameters of each value that the handset may give.
-pub(super) fn access_networks<'a>(
-    message: &Message<'a>,
-) -> impl Iterator<Item = (&'a [u8], Params<'a>)> {
+fn access_networks<'a>(message: &Message<'a>) -> impl Iterator<Item = (&'a [u8], Params<'a>)> {
     let values = message.values(HeaderName::PAccessNetworkInfo);
     values
         .filter(|value| !is_network_provided(value))
         .map(Params::split)
+}
+
+/// Whether the handset names an access of one of these kinds. `IEEE-802.11n` is a kind of
+/// `IEEE-802.11`, and `3GPP-NR-TDD` of `3GPP-NR`.
+pub(crate) fn is_access_of(message: &Message, kinds: &[String]) -> bool {
+    (kinds.iter())
+        .any(|kind| access_networks(message).any(|(access, _)| after(access, kind).is_some()))
 }
 
 /// The mobile country code of the caller's cell, if that is known to be none of `home`.

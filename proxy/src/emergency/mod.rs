@@ -1,6 +1,7 @@
 //! Emergency requests (TS 24.229 5.2.10).
 
 mod alternative_service;
+mod callback;
 mod lists;
 mod location;
 mod probe;
@@ -8,11 +9,12 @@ mod screening;
 mod service;
 
 pub(crate) use alternative_service::AlternativeService;
+pub(crate) use callback::Psaps;
 pub(crate) use lists::{Lists, Match, Scope};
-pub(crate) use location::visited_country;
+pub(crate) use location::{is_access_of, visited_country};
 pub(crate) use probe::Prober;
 pub(crate) use screening::screen;
-pub(crate) use service::Service;
+pub(crate) use service::{Service, is_test};
 
 use crate::security::FlowToken;
 
@@ -24,4 +26,6 @@ pub(crate) struct Caller {
     /// Whether it dialled a number within a normal registration, and so may not know that this is
     /// an emergency call (TS 24.229 5.2.10.4).
     pub(crate) unaware: bool,
+    /// A test call must get no 380, which would make the handset place a real one.
+    pub(crate) test: bool,
 }

@@ -2,8 +2,7 @@
 
 use mayday_sip::{HeaderName, MediaType, Message, sdp_lines};
 
-use super::location::access_networks;
-use super::{Service, visited_country};
+use super::{Service, is_access_of, visited_country};
 use crate::config::Config;
 use crate::metrics::Reason;
 use crate::registration::Registration;
@@ -20,9 +19,6 @@ pub(crate) fn screen(
     let is_outbound_roamer = |registration: &Registration| {
         registration.is_own_subscriber && visited_country(message, &config.node.mcc).is_some()
     };
-    let is_rejected_access = |rejected: &String| {
-        access_networks(message).any(|(access, _)| is_kind_of(access, rejected))
-    };
     if !config.emergency.enabled {
         Err(Reason::EmergencyOff)
     } else if reject
@@ -31,7 +27,7 @@ pub(crate) fn screen(
         .any(|rejected| service.is_within(Service::configured(rejected)))
     {
         Err(Reason::ServiceRejected)
-    } else if reject.access_types.iter().any(is_rejected_access) {
+    } else if is_access_of(message, &reject.access_types) {
         Err(Reason::AccessRejected)
     } else if offers_circuit_switched(message) {
         Err(Reason::CircuitSwitched)
@@ -42,13 +38,6 @@ pub(crate) fn screen(
     } else {
         Ok(())
     }
-}
-
-/// `IEEE-802.11n` is a kind of `IEEE-802.11`, and `3GPP-NR-TDD` of `3GPP-NR`.
-fn is_kind_of(access_type: &[u8], kind: &str) -> bool {
-    access_type
-        .get(..kind.len())
-        .is_some_and(|head| head.eq_ignore_ascii_case(kind.as_bytes()))
 }
 
 fn offers_circuit_switched(message: &Message) -> bool {

@@ -4,7 +4,7 @@ use mayday_sip::Method;
 
 use super::failover::silence_deadline;
 use super::{Proxy, Shared};
-use crate::dialog::{DialogUse, creates_dialog};
+use crate::dialog::{Demand, DialogUse, creates_dialog};
 use crate::flow::{Destination, Endpoint, Side, host_of, steering_hash};
 use crate::metrics::Reason;
 use crate::overload::{Allowance, Class, Rank, Turn, has_room, is_scarce};
@@ -33,7 +33,7 @@ impl Routed<'_> {
     /// Forwards the request with the header fields that `add` appends. Returns its transaction, to
     /// be settled; an ACK has none.
     pub(super) fn send(
-        self,
+        mut self,
         shared: &Shared,
         transactions: &mut Transactions,
         link: &mut Link,
@@ -49,8 +49,15 @@ impl Routed<'_> {
         // TS 24.229 5.2.10. Whatever the handset gave has been removed.
         let priority = (shared.config.emergency.resource_priority)
             .filter(|_| link.emergency && request.top.source.side == Side::Access);
+        let demand = Demand::of(shared.config.session_timers, request, link.emergency)?;
+        if demand.is_some() {
+            self.edits.policy = self.edits.policy.without_session_timer();
+        }
         let add = |out: &mut Vec<u8>| {
             add(out);
+            if let Some(demand) = demand {
+                put!(out, demand);
+            }
             if let Some(priority) = priority {
                 put!(out, "Resource-Priority: ", priority, "\r\n");
             }
@@ -192,6 +199,12 @@ impl Proxy<'_> {
         }
         self.state.shedder.note_served();
         transaction.dialog = dialog;
+        let timers = self.shared.config.session_timers;
+        if let Ok(Some(demand)) = Demand::of(timers, request, transaction.emergency)
+            && let Some(used) = &mut transaction.dialog
+        {
+            used.fallback = demand.fallback();
+        }
         self.state.transactions.settle(self.link.now, transaction);
     }
 }

@@ -241,10 +241,12 @@ impl Engine {
         let link = Link {
             now,
             timers: &shared.config.timers,
+            config: &shared.config,
             loss: shared.config.core.overload_control.then_some(&shared.loss),
             worker: self.worker,
             out,
             emergency: false,
+            radio: false,
         };
         let mut proxy = Proxy {
             shared,

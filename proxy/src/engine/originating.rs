@@ -6,7 +6,9 @@ use super::forwarding::Routed;
 use super::receive::is_reconnection;
 use super::{Proxy, Shared};
 use crate::dialog::{Dialog, Icid, Party, User, creates_dialog};
-use crate::emergency::{Caller, Match, Scope, Service, screen, visited_country};
+use crate::emergency::{
+    Caller, Match, Scope, Service, is_access_of, is_test, screen, visited_country,
+};
 use crate::flow::Endpoint;
 use crate::metrics::Reason;
 use crate::overload::{Class, Rank};
@@ -92,6 +94,7 @@ impl Proxy<'_> {
         if let Some(association) = association {
             registry.reconnect(association, request.top.source.flow);
         }
+        self.link.radio = association.is_some_and(Association::is_radio);
         let key = Transaction::key_of(&shared.keys, request);
         if self.absorb(key, request, claimed.map(|association| association.handset)) {
             return Ok(());
@@ -169,12 +172,30 @@ impl Proxy<'_> {
             handset,
             registration: normal,
         };
+        if is_test(request.uri) && shared.config.emergency.test_calls {
+            return Ok(self.originate_test(&origin)?);
+        }
         Ok(self.send_new(
             &origin,
             &registration.service_route,
             None,
             (Purpose::Relay, 0),
         )?)
+    }
+
+    /// It takes the way of an emergency call, as an ordinary one (RFC 6881 15).
+    fn originate_test(&mut self, origin: &Origin) -> Result<(), Reason> {
+        let (shared, now) = (self.shared, self.link.now);
+        let peer = (shared.ecscfs.choose(PeerSet::default(), now, origin.key))
+            .filter(|_| shared.config.emergency.enabled)
+            .ok_or(Reason::NoBinding)?;
+        let caller = Caller {
+            path: None,
+            unaware: false,
+            test: true,
+        };
+        let route = &shared.ecscfs.members[peer].route;
+        self.send_new(origin, route, None, (Purpose::Emergency(caller), peer))
     }
 
     fn originate_emergency(&mut self, origin: &Origin, found: Match) -> Result<(), Refusal> {
@@ -190,12 +211,14 @@ impl Proxy<'_> {
             return Err(Reason::UnregisteredEmergency.into());
         }
         self.link.emergency = true;
+        self.link.radio |= is_access_of(request.message, &shared.config.radio.access_types);
         request.validate(true)?;
         self.check_rate(request, registration.is_some())?;
         let caller = Caller {
             path: registration
                 .map(|registration| FlowToken::new(&shared.keys, origin.handset, registration.id)),
             unaware: found.dialled && registration.is_some_and(|registration| !registration.sos),
+            test: false,
         };
         let sent =
             screen(&shared.config, request.message, found.service, registration).and_then(|()| {
@@ -258,6 +281,7 @@ impl Proxy<'_> {
                 flow: request.top.source.flow,
                 user,
                 emergency,
+                radio: self.link.radio,
             };
             self.state.dialogs.create(shared, now, request, party, icid)
         });
@@ -362,9 +386,10 @@ impl Proxy<'_> {
             registry.reconnect(association, request.top.source.flow);
         }
         self.link.emergency = found.is_some_and(|(_, dialog, _)| dialog.emergency);
-        let Some((found, _, next_hop)) = found else {
+        let Some((found, dialog, next_hop)) = found else {
             return Ok(None);
         };
+        self.link.radio = dialog.radio;
         request.validate(self.link.emergency)?;
         // Or one call could use up the emergency share of the tables.
         if self.link.emergency && request.method != Method::Ack {

@@ -210,6 +210,7 @@ impl Proxy<'_> {
         // A source beyond its rate gets none of the emergency lane's sending.
         self.link.emergency &= refusal.reason != Reason::SourceRate;
         if self.link.emergency || !is_flood || shedder.may_refuse(self.link.now) {
+            let config = &self.shared.config;
             let tag = self.shared.keys.texts_key(
                 (),
                 [
@@ -218,7 +219,7 @@ impl Proxy<'_> {
                 ],
             );
             self.link.respond(top.reply_to(), top.takes_loss, |out| {
-                reply::write_refusal(out, (request, top), refusal, status, tag)
+                reply::write_refusal(out, config, (request, top), refusal, status, tag)
             });
         }
     }

@@ -5,6 +5,7 @@ use mayday_sip::HeaderName;
 use super::Proxy;
 use super::forwarding::Routed;
 use crate::dialog::Icid;
+use crate::emergency::is_access_of;
 use crate::metrics::Reason;
 use crate::overload::{Class, Rank};
 use crate::pool::PeerSet;
@@ -27,6 +28,7 @@ impl Proxy<'_> {
         let registering = Registering::new(&shared.keys, request)?;
         let mut registering = registering.within(association, request.message, now);
         self.link.emergency = registering.sos;
+        self.link.radio |= is_access_of(request.message, &shared.config.radio.access_types);
         request.validate(registering.sos)?;
         registering.agreement = self.agree(request, &registering, association)?;
         self.check_rate(request, association.is_some())?;

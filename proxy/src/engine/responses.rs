@@ -5,7 +5,7 @@ use mayday_sip::{CSeq, HeaderName, Message, Method, Params, StartLine};
 use super::outbox::HandoverKind;
 use super::receive::Arrival;
 use super::{Proxy, Shared};
-use crate::dialog::Outcome;
+use crate::dialog::{Fallback, Outcome};
 use crate::emergency::{Caller, Service};
 use crate::flow::{Destination, Side};
 use crate::metrics::Reason;
@@ -19,6 +19,7 @@ use crate::wire::mend::is_whole_response;
 use crate::wire::overload::feedback_in;
 use crate::wire::relay::{has_second_via, write_to_handset};
 use crate::wire::reply::{self, Answered};
+use crate::wire::text::put;
 
 /// A response to one attempt.
 #[derive(Clone, Copy)]
@@ -257,13 +258,17 @@ impl Proxy<'_> {
             path = lacks_path.then(|| FlowToken::new(&shared.keys, handset, registering.id));
         }
         let listener = server.to.listener;
+        let fallback = (transaction.dialog.and_then(|used| used.fallback))
+            .filter(|_| Fallback::applies_to(message, status));
+        let put_timer = |out: &mut Vec<u8>| fallback.into_iter().for_each(|timer| put!(out, timer));
         server.respond(&mut self.link, status, |out| match &transaction.vouched {
-            Some(vouched) => vouched.write_to_core(out, message, status),
+            Some(vouched) => vouched.write_to_core(out, message, status, put_timer),
             None => {
                 let start = out.len();
                 write_to_handset(out, message, &shared.own, listener, |out| {
                     path.into_iter()
                         .for_each(|token| shared.own.put_path(out, "Path", token));
+                    put_timer(out);
                     if offers_security {
                         reply::put_security_server(out);
                     }
@@ -309,6 +314,9 @@ impl Proxy<'_> {
             return;
         };
         self.count(reason);
+        if caller.test {
+            return self.conclude(transaction, 504);
+        }
         self.conclude_with(transaction, 380, |out, request| {
             let service = match request.start_line() {
                 StartLine::Request { uri, .. } => Service::from_urn(uri),

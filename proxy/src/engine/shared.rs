@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::config::Config;
 use crate::dialog::Directory;
-use crate::emergency::{AlternativeService, Lists};
+use crate::emergency::{AlternativeService, Lists, Psaps};
 use crate::flow::{Endpoint, Side};
 use crate::metrics::{Cell, Counters};
 use crate::overload::{Loss, Throttles};
@@ -23,6 +23,7 @@ pub struct Shared {
     pub(crate) own: OwnNames,
     pub(crate) home_domain: Key,
     pub(crate) lists: Lists,
+    pub(crate) psaps: Psaps,
     pub(crate) alternative_service: AlternativeService,
     pub(crate) registrars: Pool,
     pub(crate) ecscfs: Pool,
@@ -71,6 +72,7 @@ impl Shared {
             own: OwnNames::new(&config),
             home_domain: keys.caseless_key(config.node.domain.as_bytes()),
             lists: Lists::new(&config, &keys),
+            psaps: Psaps::new(&config),
             alternative_service: AlternativeService::new(&config.emergency.reject),
             registrars: Pool::new(&config, &config.core.registrars, None),
             ecscfs: Pool::new(

@@ -54,7 +54,8 @@ impl Proxy<'_> {
         }
         let addressee = self.addressee(request);
         let token = addressee.ok().and_then(|addressee| addressee.token);
-        self.link.emergency = token.is_some_and(FlowToken::is_emergency) || is_callback(request);
+        self.link.emergency = token.is_some_and(FlowToken::is_emergency)
+            || self.shared.psaps.is_callback(request.message);
         if let Ok(addressee) = addressee
             && self.hand_over(
                 steering_hash(addressee.handset.ip),
@@ -146,6 +147,7 @@ impl Proxy<'_> {
         let emergency =
             self.link.emergency || found.is_some_and(|(_, registration)| registration.sos);
         self.link.emergency = emergency;
+        self.link.radio = found.is_some_and(|(_, registration)| registration.radio);
         request.validate(emergency)?;
         let found = found.filter(|(association, _)| !association.has_failed());
         let (association, registration) = found.ok_or(
@@ -175,6 +177,7 @@ impl Proxy<'_> {
                 flow: delivery.to,
                 user,
                 emergency,
+                radio: self.link.radio,
             };
             let icid = charging_parameter(message, "icid-value")
                 .map_or(Icid::new(key, now), |icid| Icid::Given(icid.into()));
@@ -195,6 +198,7 @@ impl Proxy<'_> {
         self.link.emergency = found.is_some_and(|(_, dialog)| dialog.emergency);
         request.validate(self.link.emergency)?;
         let (found, dialog) = found.ok_or(Reason::NoDialog)?;
+        self.link.radio = dialog.radio;
         let to = dialog
             .reach(&shared.registry.pin(), &self.state.registrations, now)
             .ok_or(Reason::NoDialog)?;
@@ -248,11 +252,15 @@ impl Proxy<'_> {
         let record_route = delivery
             .record_route
             .then(|| FlowToken::for_dialog(&shared.keys, handset, self.link.emergency));
+        let policy = Policy::toward_handset(request.message);
         let edits = Forward {
             target,
             routing,
             record_route,
-            policy: Policy::toward_handset(request.message),
+            policy: match self.link.emergency {
+                true => policy,
+                false => policy.without_callback(),
+            },
         };
         let routed = Routed {
             request,
@@ -277,10 +285,4 @@ impl Proxy<'_> {
         }
         Ok(transaction)
     }
-}
-
-/// RFC 7090 4. Only the core can say so: the mark is removed from a handset's requests.
-fn is_callback(request: &Request) -> bool {
-    let mut priorities = request.message.values(HeaderName::Priority);
-    priorities.any(|value| value.eq_ignore_ascii_case(b"psap-callback"))
 }

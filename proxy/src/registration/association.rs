@@ -42,6 +42,10 @@ impl Association {
             .filter(move |registration| registration.expires > now)
     }
 
+    pub(crate) fn is_radio(&self) -> bool {
+        self.registrations.iter().any(|known| known.radio)
+    }
+
     pub(crate) fn is_connected(&self) -> bool {
         self.connected
     }

@@ -242,7 +242,7 @@ impl Identities {
         to.is_ok_and(|to| self.has(to.uri))
     }
 
-    pub(super) fn has(&self, uri: &[u8]) -> bool {
+    pub(crate) fn has(&self, uri: &[u8]) -> bool {
         self.find(uri).is_some()
     }
 

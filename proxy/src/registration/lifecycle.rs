@@ -12,6 +12,7 @@ use super::contact::Binding;
 use super::moves::Moves;
 use super::subscription::Subscriptions;
 use super::{Association, Identities, Pinned, Reginfo, Registering, Registration, notified};
+use crate::emergency::is_access_of;
 use crate::engine::Shared;
 use crate::flow::{Destination, Endpoint, WorkerId};
 use crate::security::agreement::Agreement;
@@ -350,6 +351,10 @@ impl Registrations {
             service_route,
             home,
             is_own_subscriber: home == shared.home_domain,
+            radio: match request.header(HeaderName::PAccessNetworkInfo) {
+                Some(_) => is_access_of(request, &shared.config.radio.access_types),
+                None => earlier.is_some_and(|earlier| earlier.radio),
+            },
             deregistered: false,
         })
     }

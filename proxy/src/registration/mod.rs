@@ -46,6 +46,8 @@ pub(crate) struct Registration {
     /// The subscriber's home domain.
     pub(crate) home: Key,
     pub(crate) is_own_subscriber: bool,
+    /// Whether the REGISTER named a radio access (TS 24.229 7.7).
+    pub(crate) radio: bool,
     /// The network has ended it. It is kept a little longer, for requests within dialogs and for
     /// emergencies (TS 24.229 5.2.5.2).
     pub(crate) deregistered: bool,

@@ -115,11 +115,14 @@ impl Policy {
         if let StartLine::Response { .. } = message.start_line() {
             removed = removed.with(Reason);
         }
-        // RFC 3325 7.
+        // RFC 3325 7. Whoever asks that all header fields be hidden means these too (RFC 3323 5.1).
         let mut privacy = message
             .values(Privacy)
             .flat_map(|value| value.split(|&byte| byte == b';'));
-        if privacy.any(|value| value.trim_ascii().eq_ignore_ascii_case(b"id")) {
+        if privacy.any(|value| {
+            let value = value.trim_ascii();
+            value.eq_ignore_ascii_case(b"id") || value.eq_ignore_ascii_case(b"header")
+        }) {
             removed = removed.with(PAssertedIdentity).with(RemotePartyId);
         }
         Self {
@@ -128,6 +131,18 @@ impl Policy {
             uri_params: PARAMS_TO_HANDSET,
             integrity_protected: None,
         }
+    }
+
+    /// The same, with Session-Expires and Min-SE left for us to write.
+    pub(crate) fn without_session_timer(self) -> Self {
+        let removed = self.removed.with(SessionExpires).with(MinSe);
+        Self { removed, ..self }
+    }
+
+    /// The same for a request whose `Priority: psap-callback` is not honoured (TS 24.229 4.4.14).
+    pub(crate) fn without_callback(self) -> Self {
+        let edited = self.edited.with(Priority);
+        Self { edited, ..self }
     }
 
     /// The fields that [`apply`](Self::apply) must see.

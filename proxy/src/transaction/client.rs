@@ -32,6 +32,7 @@ pub(crate) struct Client {
     /// As sent. After [`shrink`](Self::shrink), only enough of it to repeat the ACK.
     request: Box<[u8]>,
     invite: bool,
+    radio: bool,
     state: State,
     cancel: Cancel,
     /// Timer A or E, and later Timer E of the CANCEL.
@@ -42,14 +43,16 @@ pub(crate) struct Client {
 
 impl Client {
     pub(crate) fn start(link: &mut Link, to: Destination, invite: bool, request: Draft) -> Self {
+        let radio = link.is_radio(to);
         Self {
+            radio,
             request: link.send_draft(to, request).into(),
             to,
             invite,
             state: State::Calling,
             cancel: Cancel::No,
-            resend: Backoff::start(link.now, link.timers, to.is_reliable()),
-            ends: link.now + link.timers.timeout(),
+            resend: Backoff::start(link.now, link.pace(radio), to.is_reliable()),
+            ends: link.now + link.patience(radio).timeout(),
         }
     }
 
@@ -83,7 +86,10 @@ impl Client {
         match status {
             ..200 if pending => self.proceed(link, status),
             200.. if !self.invite => self.terminate(),
-            200..300 if pending => self.finish(State::Accepted, link.now + link.timers.timeout()),
+            200..300 if pending => self.finish(
+                State::Accepted,
+                link.now + link.patience(self.radio).timeout(),
+            ),
             200..300 => return self.state == State::Accepted,
             300.. if pending || self.state == State::Completed => {
                 if let Some(request) = self.request() {
@@ -91,9 +97,10 @@ impl Client {
                 }
                 match (self.to.is_reliable(), pending) {
                     (true, _) => self.terminate(),
-                    (false, true) => {
-                        self.finish(State::Completed, link.now + link.timers.timeout())
-                    }
+                    (false, true) => self.finish(
+                        State::Completed,
+                        link.now + link.patience(self.radio).timeout(),
+                    ),
                     (false, false) => {}
                 }
             }
@@ -105,7 +112,7 @@ impl Client {
     fn proceed(&mut self, link: &mut Link, status: u16) {
         let first = std::mem::replace(&mut self.state, State::Proceeding) == State::Calling;
         if !self.invite {
-            return self.resend.slow_to(link.timers.t2);
+            return self.resend.slow_to(link.pace(self.radio).t2);
         }
         match std::mem::replace(&mut self.cancel, Cancel::No) {
             Cancel::No if first || status > 100 => {
@@ -130,8 +137,8 @@ impl Client {
                 link.send(self.to, |out| write_cancel(out, &request, reason))
                     .into(),
             );
-            self.resend = Backoff::start(link.now, link.timers, self.to.is_reliable());
-            self.ends = link.now + link.timers.timeout();
+            self.resend = Backoff::start(link.now, link.pace(self.radio), self.to.is_reliable());
+            self.ends = link.now + link.patience(self.radio).timeout();
         }
     }
 
@@ -160,9 +167,9 @@ impl Client {
             }
         }
         let (message, cap) = match &self.cancel {
-            Cancel::Sent(cancel) => (cancel, link.timers.t2),
+            Cancel::Sent(cancel) => (cancel, link.pace(self.radio).t2),
             _ if self.invite => (&self.request, Duration::MAX),
-            _ => (&self.request, link.timers.t2),
+            _ => (&self.request, link.pace(self.radio).t2),
         };
         if self.resend.fire(link.now, cap) {
             link.resend(self.to, message);

@@ -5,22 +5,26 @@ use std::time::Duration;
 
 use mayday_sip::MAX_MESSAGE_BYTES;
 
-use crate::config::Timers;
+use crate::config::{Config, Timers};
 use crate::engine::Outbox;
-use crate::flow::{Destination, WorkerId};
+use crate::flow::{Destination, Side, WorkerId};
 use crate::overload::Loss;
 use crate::time::Time;
 use crate::wire::overload::insert_feedback;
 
 pub(crate) struct Link<'a> {
     pub(crate) now: Time,
+    /// Those toward the core.
     pub(crate) timers: &'a Timers,
+    pub(crate) config: &'a Config,
     /// Absent with overload control switched off.
     pub(crate) loss: Option<&'a Loss>,
     pub(crate) worker: WorkerId,
     pub(crate) out: &'a mut Outbox,
     /// Whether the work in hand belongs to an emergency call or registration.
     pub(crate) emergency: bool,
+    /// Whether the handset of the request in hand is on a radio access.
+    pub(crate) radio: bool,
 }
 
 /// A message in the outbox's bytes.
@@ -39,7 +43,31 @@ impl Draft {
     }
 }
 
-impl Link<'_> {
+impl<'a> Link<'a> {
+    /// Whether a new transaction with `peer` has the radio timers (TS 24.229 7.7).
+    pub(super) fn is_radio(&self, peer: Destination) -> bool {
+        self.radio && self.config.listener(peer.listener).side == Side::Access
+    }
+
+    /// The timers that say how long to wait.
+    pub(super) fn patience(&self, radio: bool) -> &'a Timers {
+        match radio {
+            true => &self.config.radio.timers,
+            false => self.timers,
+        }
+    }
+
+    /// By how much 64*T1 is longer on the radio.
+    pub(super) fn radio_excess(&self) -> Duration {
+        (self.patience(true).timeout()).saturating_sub(self.timers.timeout())
+    }
+
+    /// The timers that say when to retransmit. In an emergency a spare copy on the air costs less
+    /// than the seconds that a lost one does.
+    pub(super) fn pace(&self, radio: bool) -> &'a Timers {
+        self.patience(radio && !self.emergency)
+    }
+
     /// Sends the message that `write` appends, and lends it back for keeping.
     pub(crate) fn send(&mut self, to: Destination, write: impl FnOnce(&mut Vec<u8>)) -> &[u8] {
         let draft = self.draft(write);

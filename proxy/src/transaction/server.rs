@@ -23,6 +23,9 @@ pub(crate) struct Server {
     pub(crate) to: Destination,
     pub(crate) takes_loss: bool,
     invite: bool,
+    radio: bool,
+    /// Whether Timer J or L is still short of its radio value.
+    may_linger: bool,
     state: State,
     /// What a retransmitted request gets again. In Proceeding, none stands for 100.
     response: Option<Box<[u8]>>,
@@ -35,17 +38,20 @@ pub(crate) struct Server {
 impl Server {
     /// The caller answers an INVITE with 100 at once.
     pub(crate) fn new(link: &Link, top: &TopVia, invite: bool) -> Self {
+        let radio = link.is_radio(top.source.flow);
         let (state, resend) = match invite {
             true => (State::Proceeding, Backoff::STOPPED),
             false => (
                 State::Trying,
-                Backoff::after(link.now, time_to_reach_t2(link.timers)),
+                Backoff::after(link.now, time_to_reach_t2(link.patience(radio))),
             ),
         };
         Self {
             to: top.reply_to(),
             takes_loss: top.takes_loss,
             invite,
+            radio,
+            may_linger: false,
             state,
             response: None,
             resend,
@@ -65,7 +71,7 @@ impl Server {
         status: u16,
         write: impl FnOnce(&mut Vec<u8>),
     ) {
-        let (now, timers, reliable) = (link.now, link.timers, self.to.is_reliable());
+        let (now, timers, reliable) = (link.now, link.pace(self.radio), self.to.is_reliable());
         let sent = link.respond(self.to, self.takes_loss, write);
         if status < 200 {
             self.response = (!reliable).then(|| sent.into());
@@ -77,10 +83,14 @@ impl Server {
         let accepted = self.invite && status < 300;
         self.response = (!reliable && !accepted).then(|| sent.into());
         self.resend = Backoff::start(now, timers, reliable || accepted || !self.invite);
+        // Millions linger at a time, so Timers J and L get their radio value only once the handset
+        // shows that it has missed the response.
+        self.may_linger = self.radio && !link.emergency && (accepted || !self.invite);
+        let ends = now + link.patience(self.radio && !self.may_linger).timeout();
         match (accepted, reliable && !self.invite) {
-            (true, _) => self.enter(State::Accepted, now + timers.timeout()),
+            (true, _) => self.enter(State::Accepted, ends),
             (_, true) => self.enter(State::Terminated, Time::NEVER),
-            _ => self.enter(State::Completed, now + timers.timeout()),
+            _ => self.enter(State::Completed, ends),
         }
     }
 
@@ -88,10 +98,17 @@ impl Server {
     pub(crate) fn abandon(&mut self, link: &Link) {
         self.resend = Backoff::STOPPED;
         self.enter(State::Completed, link.now + link.timers.t4);
+        // A radio handset goes on retransmitting long after the core has been given up.
+        if self.radio {
+            self.ends = self.ends + link.radio_excess();
+        }
     }
 
     /// Answers a retransmitted request. Returns whether the caller must send 100.
-    pub(crate) fn handle_retransmission(&self, link: &mut Link) -> bool {
+    pub(crate) fn handle_retransmission(&mut self, link: &mut Link) -> bool {
+        if std::mem::take(&mut self.may_linger) {
+            self.ends = self.ends + link.radio_excess();
+        }
         if let Some(response) = &self.response {
             link.resend(self.to, response);
         }
@@ -104,7 +121,7 @@ impl Server {
             (self.response, self.resend) = (None, Backoff::STOPPED);
             match self.to.is_reliable() {
                 true => self.enter(State::Terminated, Time::NEVER),
-                false => self.enter(State::Confirmed, link.now + link.timers.t4),
+                false => self.enter(State::Confirmed, link.now + link.patience(self.radio).t4),
             }
         }
         self.state == State::Accepted
@@ -115,7 +132,7 @@ impl Server {
         if self.ends <= link.now {
             (self.response, self.resend) = (None, Backoff::STOPPED);
             self.enter(State::Terminated, Time::NEVER);
-        } else if self.resend.fire(link.now, link.timers.t2) {
+        } else if self.resend.fire(link.now, link.pace(self.radio).t2) {
             if self.state == State::Trying {
                 (self.state, self.resend) = (State::Proceeding, Backoff::STOPPED);
             }

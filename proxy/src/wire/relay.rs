@@ -111,8 +111,14 @@ impl Vouched {
         self.fields.len()
     }
 
-    /// Writes a response from a handset for the core.
-    pub(crate) fn write_to_core(&self, out: &mut Vec<u8>, response: &Message, status: u16) {
+    /// Writes a response from a handset for the core. `add` appends header fields.
+    pub(crate) fn write_to_core(
+        &self,
+        out: &mut Vec<u8>,
+        response: &Message,
+        status: u16,
+        add: impl FnOnce(&mut Vec<u8>),
+    ) {
         let policy = Policy::FROM_HANDSET;
         let end = if status < 300 {
             self.fields.len()
@@ -127,6 +133,7 @@ impl Vouched {
                 _ => policy.apply(&mut splice, header),
             }
         }
+        add(splice.after(response.header_block()));
         splice.finish();
     }
 }

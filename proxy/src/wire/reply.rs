@@ -7,6 +7,7 @@ use mayday_sip::{HeaderName, HeaderSet, Message, Splice};
 use super::forward::mark_source;
 use super::request::{Refusal, TopVia, tag_of, unsupported_extensions};
 use super::text::{Base32, put};
+use crate::config::Config;
 use crate::flow::Side;
 use crate::metrics::Reason;
 use crate::security::Key;
@@ -66,6 +67,7 @@ pub(crate) fn write_head(out: &mut Vec<u8>, request: Answered, status: u16, tag:
 /// Writes the response for `refusal`, which has `status`.
 pub(crate) fn write_refusal(
     out: &mut Vec<u8>,
+    config: &Config,
     request: (&Message, &TopVia),
     refusal: Refusal,
     status: u16,
@@ -96,6 +98,9 @@ pub(crate) fn write_refusal(
         {
             put!(out, "Retry-After: ", 2 + (tag.0 % 9) as u32, "\r\n");
         }
+        Reason::SessionTooShort if let Some(timers) = config.session_timers => {
+            put!(out, "Min-SE: ", timers.min_se, "\r\n");
+        }
         Reason::SourceRate => put!(out, "Retry-After: 1\r\n"),
         _ => {}
     }
@@ -123,6 +128,7 @@ pub(crate) fn status_for(reason: Reason) -> Option<u16> {
         Reason::UnsupportedScheme => 416,
         Reason::UnsupportedExtension | Reason::NoCommonMechanism => 420,
         Reason::SecurityRequired => 421,
+        Reason::SessionTooShort => 422,
         Reason::FlowFailed => 430,
         Reason::NoDialog | Reason::NoTransaction => 481,
         Reason::TooManyHops => 483,
@@ -152,6 +158,7 @@ fn phrase(status: u16) -> &'static str {
         416 => "Unsupported URI Scheme",
         420 => "Bad Extension",
         421 => "Extension Required",
+        422 => "Session Interval Too Small",
         430 => "Flow Failed",
         481 => "Call/Transaction Does Not Exist",
         483 => "Too Many Hops",

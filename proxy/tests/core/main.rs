@@ -3,6 +3,7 @@
 mod cancel;
 mod corruption;
 mod dialogs;
+mod emergency_policy;
 mod expiry;
 mod failover;
 mod flaws;
@@ -12,7 +13,9 @@ mod limits;
 mod overload_control;
 mod policing;
 mod pool;
-mod shapes;
+mod radio_timers;
 mod reg_event;
+mod session_timers;
+mod shapes;
 mod shedding;
 mod timers;

@@ -118,3 +118,37 @@ fn esnet_is_ours_to_give_and_goes_on_all_of_an_emergency_toward_the_core() {
         }
     }
 }
+
+#[test]
+fn privacy_hides_the_asserted_identity_in_requests_and_responses_and_itself_stays() {
+    let (mut lab, path) = Lab::registered();
+    for (privacy, hides) in [
+        ("id", true),
+        ("user; ID ;critical", true),
+        ("user\r\nPrivacy: session, id", true),
+        ("header", true),
+        ("none", false),
+        ("user;idle", false),
+    ] {
+        let privacy = format!("Privacy: {privacy}\r\n");
+        let fields = format!("{privacy}P-Asserted-Identity: <tel:+15550199>\r\nRoute: {path}\r\n");
+        lab.receive(SCSCF, lab.unique(request("INVITE", CALLEE, SCSCF, &fields)));
+        let delivered = lab.last(HANDSET, "INVITE");
+        lab.receive(HANDSET, response(&delivered, 200, &privacy));
+        lab.receive(
+            HANDSET,
+            lab.unique(request("INVITE", CALLEE, HANDSET, &privacy)),
+        );
+        let forwarded = lab.last(SCSCF, "INVITE");
+        lab.receive(SCSCF, response(&forwarded, 183, &fields));
+        for (message, hides) in [
+            (delivered, hides),
+            (lab.last(HANDSET, "183"), hides),
+            (forwarded, false),
+            (lab.last(SCSCF, "200"), false),
+        ] {
+            assert_eq!(message.contains("P-Asserted-Identity"), !hides, "{message}");
+            assert!(message.contains(&privacy));
+        }
+    }
+}

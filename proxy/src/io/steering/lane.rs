@@ -28,6 +28,17 @@ const LEAST_LENGTH: u32 = 96;
 const NUMBER_STEPS: u32 = 24;
 const NUMBER_MULTIPLIER: u32 = 31;
 
+/// How a Request-URI that asks for sos starts. The protocol core knows more, and rarer, ways.
+const SOS_SPELLINGS: [&[u8]; 7] = [
+    b"urn:service:sos",
+    b"<urn:service:sos",
+    b"urn:services:sos",
+    b"urn:sos",
+    b"sip:sos@",
+    b"sip:urn:service:sos",
+    b"sip:urn%3Aservice%3Asos",
+];
+
 /// Sets the case bit of four letters.
 const LOWER: u32 = 0x2020_2020;
 
@@ -199,7 +210,7 @@ fn search(asm: &mut Assembler, words: &[u32], stride: usize, reach: u32, found: 
 
 /// Goes to `emergency` for an sos URN or a number in any list, and else to `other`.
 fn test_request_uri(asm: &mut Assembler, config: &Config, emergency: Label, other: Label) {
-    let [uri, not_urn, four, number] = [(); 4].map(|()| asm.label());
+    let [uri, four, number] = [(); 3].map(|()| asm.label());
     // From ACK to SUBSCRIBE.
     for space in 3..=9 {
         asm.set_x(space);
@@ -209,15 +220,20 @@ fn test_request_uri(asm: &mut Assembler, config: &Config, emergency: Label, othe
     asm.jump(other);
 
     asm.place(uri);
+    for spelling in SOS_SPELLINGS {
+        let next = asm.label();
+        // The last word first, since that tells nearly every other URI.
+        let last = spelling.len() - 4;
+        for at in [last].into_iter().chain((0..last).step_by(4)) {
+            asm.load(Load::AfterX(1 + at as u32));
+            asm.apply(Operation::Or, LOWER);
+            asm.jump_if(Test::NotEqual(word(&spelling[at..]) | LOWER), next);
+        }
+        asm.jump(emergency);
+        asm.place(next);
+    }
     asm.load(Load::AfterX(1));
     asm.apply(Operation::Or, LOWER);
-    asm.jump_if(Test::NotEqual(word(b"urn:")), not_urn);
-    asm.load(Load::AfterX(" urn:service".len() as u32));
-    asm.apply(Operation::Or, LOWER);
-    asm.jump_if(Test::Equal(word(b":sos")), emergency);
-    asm.jump(other);
-
-    asm.place(not_urn);
     asm.jump_if(Test::Equal(word(b"sip:")), four);
     asm.jump_if(Test::Equal(word(b"tel:")), four);
     asm.jump_if(Test::NotEqual(word(b"sips")), other);

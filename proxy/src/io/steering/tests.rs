@@ -206,6 +206,12 @@ fn a_request_line_decides_the_lane(dialect: Dialect) {
     let emergency = [
         "INVITE urn:service:sos",
         "MESSAGE URN:Service:SOS.police",
+        "INVITE <urn:service:sos>",
+        "INVITE urn:services:sos",
+        "INVITE urn:sos",
+        "INVITE sip:SOS@h",
+        "INVITE sip:urn:service:sos@h",
+        "SUBSCRIBE sip:urn%3aservice%3Asos@h",
         "CANCEL tel:112",
         "ACK sip:911@h",
         "SUBSCRIBE sips:000;phone-context=x@h",
@@ -225,6 +231,9 @@ fn a_request_line_decides_the_lane(dialect: Dialect) {
         "INVITE tel:0112",
         "INVITE tel:00",
         "INVITE urn:service:counseling",
+        "INVITE urn:service:test.sos",
+        "INVITE sip:urn:service:test.sos@h",
+        "INVITE sip:sosa@h",
         "x",
     ];
     let cases = [
