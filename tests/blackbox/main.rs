@@ -35,6 +35,7 @@ mod reg_event;
 mod registrar_failover;
 mod registration;
 mod sipp;
+mod slow_peers;
 mod terminating;
 mod tls;
 mod transactions;

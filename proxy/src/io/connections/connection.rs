@@ -171,9 +171,9 @@ impl Connection {
         self.secure.as_ref()?.handshake_deadline(self.accepted)
     }
 
-    /// The start and the memory of an unfinished message or handshake.
-    pub(super) fn held(&self) -> Option<(Time, usize)> {
-        self.input.held().or_else(|| self.secure.as_ref()?.held())
+    /// The start and the memory of an unfinished handshake or record.
+    pub(super) fn held_by_tls(&self) -> Option<(Time, usize)> {
+        self.secure.as_ref()?.held()
     }
 
     pub(super) fn last_active(&self) -> Time {
@@ -187,7 +187,8 @@ impl Connection {
             return deadline;
         }
         let output = (!self.unwritten().is_empty()).then_some(self.wrote);
-        let since = [self.input.unfinished_since(), output]
+        let record = self.held_by_tls().map(|(since, _)| since);
+        let since = [self.input.unfinished_since(), record, output]
             .into_iter()
             .flatten()
             .min();

@@ -40,6 +40,9 @@ const REVIEW_BATCH: usize = 64;
 /// Memory for unfinished messages and handshakes in one worker. Beyond it the oldest loses its connection.
 const UNFINISHED_BYTES: usize = 64 << 20;
 
+/// The most that one read is answered with. A handset has one ping out at a time (RFC 5626 4.4.1).
+const PONGS: &[u8] = b"\r\n\r\n\r\n\r\n";
+
 /// What a back end must do before it sleeps. It skips connections that are gone by then.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Command {
@@ -297,8 +300,8 @@ impl Connections {
         } else if driver.shared.config.listener(flow.listener).side == Side::Access {
             self.note_ordinary(id, ordinary + pings);
         }
-        for _ in 0..pings {
-            self.enqueue(driver, id, b"\r\n", None);
+        if pings > 0 {
+            self.enqueue(driver, id, &PONGS[..PONGS.len().min(2 * pings)], None);
         }
         self.schedule(driver, id);
         self.limit_unfinished(driver);
@@ -385,7 +388,8 @@ impl Connections {
         };
         self.reviews.remove(&(connection.review, id));
         self.backlog -= connection.backlog();
-        self.track_unfinished(id, connection.held(), None);
+        self.track_unfinished(id, connection.input.held(), None);
+        self.track_unfinished(id, connection.held_by_tls(), None);
         match connection.claim {
             Some(claim) => self.release(connection.flow, claim),
             None => self.trials.retain(|&trial| trial != id),

@@ -34,6 +34,8 @@ const HANDSHAKE_BYTES: usize = 8 << 10;
 pub(super) struct Secure {
     pub(super) session: Session,
     opened: Time,
+    /// When the unfinished record began, if there is one.
+    record_since: Time,
     /// What waits for its turn.
     hello: Vec<u8>,
     /// Bytes read in the handshake.
@@ -55,6 +57,7 @@ impl Secure {
         Some(Box::new(Self {
             session: session?,
             opened: driver.now,
+            record_since: driver.now,
             hello: Vec::new(),
             read: 0,
         }))
@@ -70,10 +73,13 @@ impl Secure {
         self.session.is_handshaking().then(|| self.opened + allowed)
     }
 
-    /// The start of an unfinished handshake, and its memory.
+    /// The start of an unfinished handshake or record, and its memory.
     pub(super) fn held(&self) -> Option<(Time, usize)> {
-        (self.read > 0 && self.session.is_handshaking())
-            .then_some((self.opened, HANDSHAKE_BYTES + self.read))
+        if self.session.is_handshaking() {
+            return (self.read > 0).then_some((self.opened, HANDSHAKE_BYTES + self.read));
+        }
+        let bytes = self.session.unfinished();
+        (bytes > 0).then_some((self.record_since, bytes))
     }
 
     /// Tells the peer why the session ends, if the kernel takes that at once.
@@ -116,7 +122,8 @@ impl Connections {
             return;
         };
         if !secure.session.is_handshaking() {
-            return self.decrypt(driver, id, bytes);
+            self.decrypt(driver, id, bytes);
+            return self.limit_unfinished(driver);
         }
         let (held, lane) = (secure.held(), first_lane(&driver.shared.config, *flow));
         secure.read += bytes.len();
@@ -164,9 +171,13 @@ impl Connections {
             Ok(false) => {}
             Err(_) => secure.say_farewell(socket),
         }
+        if secure.session.unfinished() <= bytes.len() {
+            secure.record_since = driver.now;
+        }
         let holds = secure.held();
         self.track_unfinished(id, held, holds);
         self.write(id);
+        self.schedule(driver, id);
         // Records that carry nothing do not keep a connection from being idle.
         if !plain.is_empty() {
             self.receive(driver, id, &plain);
@@ -181,3 +192,6 @@ impl Connections {
 
 /// The queues of [`Connections::shake_hands`].
 pub(super) type Hellos = [VecDeque<ConnectionId>; Lane::OF_CONNECTIONS.len()];
+
+#[cfg(test)]
+mod tests;

@@ -20,6 +20,34 @@ pub(super) struct Session {
     written: usize,
     /// The bytes of output that `records` stand for.
     sealed: usize,
+    record: Record,
+}
+
+/// How far the peer's present record has come. The library keeps its bytes, but does not tell.
+#[derive(Default)]
+struct Record {
+    read: usize,
+    /// Of its body; known once its header has come (RFC 8446 5.1).
+    length: usize,
+}
+
+impl Record {
+    const HEADER: usize = 5;
+
+    fn follow(&mut self, mut bytes: &[u8]) {
+        while let [first, ..] = *bytes {
+            let mut step = 1;
+            match self.read {
+                ..3 => {}
+                3..Self::HEADER => self.length = self.length << 8 | usize::from(first),
+                _ => step = bytes.len().min(Self::HEADER + self.length - self.read),
+            }
+            (self.read, bytes) = (self.read + step, &bytes[step..]);
+            if self.read == Self::HEADER + self.length {
+                *self = Self::default();
+            }
+        }
+    }
 }
 
 impl Session {
@@ -52,6 +80,7 @@ impl Session {
             records: Vec::new(),
             written: 0,
             sealed: 0,
+            record: Record::default(),
         }
     }
 
@@ -64,8 +93,14 @@ impl Session {
         self.connection.negotiated_cipher_suite().is_none()
     }
 
+    /// The bytes of a record that has not come in full.
+    pub(super) fn unfinished(&self) -> usize {
+        self.record.read
+    }
+
     /// Appends what `bytes` carry to `plain`. Returns whether the peer has finished sending.
     pub(super) fn open(&mut self, mut bytes: &[u8], plain: &mut Vec<u8>) -> Result<bool, Reason> {
+        self.record.follow(bytes);
         while !bytes.is_empty() {
             (self.connection.read_tls(&mut bytes)).map_err(|_| Reason::TlsFailed)?;
             let state = self.connection.process_new_packets().map_err(reason_for)?;
