@@ -89,4 +89,10 @@ fn register(engine: &mut Engine, handset: &str) {
          P-Associated-URI: <sip:+15550000042@{DOMAIN}>, <tel:+15550000042>\r\n{fields}"
     );
     engine.handle_message(now, sent.flow, ok.as_bytes(), &mut out);
+    engine.handle_timeout(now, &mut out);
+    let sent = out.transmits.pop().expect("a SUBSCRIBE follows");
+    let subscribe = String::from_utf8_lossy(&out.bytes[sent.range]).into_owned();
+    let (_, fields) = subscribe.split_once("\r\n").expect("a request line");
+    let refusal = format!("SIP/2.0 489 Bad Event\r\n{fields}");
+    engine.handle_message(now, sent.flow, refusal.as_bytes(), &mut out);
 }
