@@ -12,7 +12,7 @@ fn subscribe_for(lab: &Lab, handset: &Handset) -> Sip {
 fn notify(lab: &Lab, subscribe: &Sip, ok: &Sip, cseq: u32, body: &str) {
     let registrar = &lab.registrars[0];
     let notify = registrar
-        .new_request("NOTIFY", &subscribe.uris("Contact")[0], CALLEE)
+        .new_request("NOTIFY", subscribe.uris("Contact")[0], CALLEE)
         .set("From", ok.header("To"))
         .set("To", subscribe.header("From"))
         .set("Call-ID", subscribe.call_id())
