@@ -4,6 +4,7 @@
 
 mod config;
 mod dialog;
+mod dns;
 mod emergency;
 mod engine;
 mod flow;

@@ -10,6 +10,9 @@ use clap::{Args, Parser};
 use mayday::{Config, Server};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 use signal_hook::iterator::Signals;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -61,6 +64,9 @@ fn run(path: &Path) -> Result<(), Box<dyn Error>> {
         .with_writer(io::stderr)
         .with_target(false)
         .log_internal_errors(false)
+        .finish()
+        // Libraries would log what they read from the network.
+        .with(Targets::new().with_target("mayday", Level::INFO))
         .init();
     log_panics();
 

@@ -1,12 +1,18 @@
-//! The registrars or the E-CSCFs: who is tried next, and who is believed to be down.
+//! The registrars, the E-CSCFs or the servers of a name: who is tried next, and who is believed to be down.
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::collections::HashSet;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
-use mayday_sip::Uri;
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 
-use crate::config::{Config, Peer};
-use crate::flow::{Destination, Endpoint};
+use crate::config::{Peer, Place};
+use crate::dns::Query;
+use crate::flow::Destination;
 use crate::security::Key;
 use crate::time::Time;
 use crate::wire::route::RouteSet;
@@ -16,6 +22,8 @@ const MISSES_TO_DOWN: u32 = 3;
 
 /// How long a mark lasts without news, after which requests find out.
 const DOWN_FOR: Duration = Duration::from_secs(30);
+
+pub(crate) const MAX_MEMBERS: usize = u64::BITS as usize;
 
 /// A set of positions in a pool.
 #[derive(Clone, Copy, Default)]
@@ -35,49 +43,189 @@ impl PeerSet {
     }
 }
 
+/// The entries of a list of peers, or one name in a route, with the servers that they stand for now.
+pub(crate) struct Peers {
+    entries: Box<[Peer]>,
+    pool: ArcSwap<Pool>,
+    down_for: Duration,
+    /// By entry: its servers, or `None` before its first look-up ends. Only the resolver locks it.
+    found: Mutex<Vec<Option<Vec<Target>>>>,
+    is_awaited: AtomicBool,
+}
+
+/// A server of one entry.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Target {
+    pub(crate) to: Destination,
+    /// Lowest first.
+    pub(crate) rank: u32,
+    /// Its share among those of the same rank; at least 1.
+    pub(crate) weight: u32,
+}
+
+/// The servers at one moment. A transaction keeps the one that it began with.
+#[derive(Default)]
 pub(crate) struct Pool {
     pub(crate) members: Box<[Member]>,
     down_for: Duration,
 }
 
 pub(crate) struct Member {
-    pub(crate) peer: Peer,
-    /// The route that names this peer alone.
+    /// As configured; empty for a name in a route.
+    pub(crate) uri: String,
+    /// The route that names this peer alone. For a name in a route, it has only the next hop.
     pub(crate) route: RouteSet,
+    priority: u64,
+    weight: u32,
+    /// It outlasts a change of the other members.
+    health: Arc<Health>,
+}
+
+#[derive(Default)]
+struct Health {
     misses: AtomicU32,
     last_miss: AtomicU64,
 }
 
-impl Pool {
-    pub(crate) fn new(config: &Config, peers: &[Peer], probe_interval: Option<Duration>) -> Self {
-        let members = peers.iter().map(|peer| {
-            let uri = Uri::parse(peer.uri.as_bytes()).ok().and_then(Uri::into_sip);
-            let lr = if uri.is_some_and(|uri| uri.params.get("lr").is_some()) {
-                ""
-            } else {
-                ";lr"
-            };
-            let transport = config.listener(peer.listener).transport;
-            let remote = Endpoint {
-                transport,
-                ip: peer.address.ip(),
-                port: peer.address.port(),
-            };
-            let route = RouteSet {
-                values: format!("<{}{lr}>", peer.uri).into_bytes().into(),
-                strict: false,
-                next_hop: Destination::listening(peer.listener, remote),
-            };
-            Member {
-                peer: peer.clone(),
-                route,
-                misses: AtomicU32::new(0),
-                last_miss: AtomicU64::new(0),
-            }
-        });
+/// Where a request goes first.
+pub(crate) struct Hop {
+    pub(crate) to: Destination,
+    /// The pool that it was chosen from, if any, and its position there.
+    pub(crate) pool: Option<Arc<Pool>>,
+    pub(crate) peer: usize,
+}
+
+impl From<Destination> for Hop {
+    fn from(to: Destination) -> Self {
         Self {
-            members: members.collect(),
+            to,
+            pool: None,
+            peer: 0,
+        }
+    }
+}
+
+impl Peers {
+    pub(crate) fn new(entries: &[Peer], probe_interval: Option<Duration>) -> Self {
+        let found = entries.iter().map(|entry| match entry.place {
+            Place::Address(to) => Some(vec![Target {
+                to,
+                rank: 0,
+                weight: 1,
+            }]),
+            Place::Name(_) => None,
+        });
+        let found: Vec<_> = found.collect();
+        let mut this = Self {
+            entries: entries.into(),
+            pool: ArcSwap::default(),
             down_for: DOWN_FOR.max(2 * probe_interval.unwrap_or_default()),
+            is_awaited: AtomicBool::new(found.contains(&None)),
+            found: Mutex::default(),
+        };
+        this.publish(&found);
+        *this.found.get_mut() = found;
+        this
+    }
+
+    pub(crate) fn of_name(query: Query) -> Self {
+        let entry = Peer {
+            uri: String::new(),
+            place: Place::Name(query),
+            priority: 0,
+            weight: 1,
+        };
+        Self::new(&[entry], None)
+    }
+
+    pub(crate) fn pool(&self) -> Arc<Pool> {
+        self.pool.load_full()
+    }
+
+    pub(crate) fn has_address(&self, ip: IpAddr) -> bool {
+        let pool = self.pool.load();
+        pool.members
+            .iter()
+            .any(|member| member.route.next_hop.remote.ip == ip)
+    }
+
+    /// The entries that are names, with their positions.
+    pub(crate) fn queries(&self) -> impl Iterator<Item = (usize, &Query)> {
+        let places = self.entries.iter().map(|entry| &entry.place).enumerate();
+        places.filter_map(|(entry, place)| match place {
+            Place::Name(query) => Some((entry, query)),
+            Place::Address(_) => None,
+        })
+    }
+
+    /// Whether the first look-up is worth waiting for.
+    pub(crate) fn is_awaited(&self) -> bool {
+        self.is_awaited.load(Acquire)
+    }
+
+    pub(crate) fn stop_awaiting(&self) {
+        self.is_awaited.store(false, Release);
+    }
+
+    /// A look-up of `entry` has ended. With no `targets`, the earlier ones stay.
+    pub(crate) fn update(&self, entry: usize, targets: Option<Vec<Target>>) {
+        let mut found = self.found.lock();
+        let known = found[entry].get_or_insert_default();
+        if let Some(targets) = targets.filter(|targets| targets != known) {
+            *known = targets;
+            self.publish(&found);
+        }
+        if !found.contains(&None) {
+            self.stop_awaiting();
+        }
+    }
+
+    fn publish(&self, found: &[Option<Vec<Target>>]) {
+        /// Lets the servers of an entry divide its weight.
+        const PARTS: u64 = 4096;
+        let former = self.pool.load();
+        let mut members = Vec::new();
+        for (entry, targets) in self.entries.iter().zip(found) {
+            let targets = targets.as_deref().unwrap_or_default();
+            for target in targets {
+                let equals = targets.iter().filter(|other| other.rank == target.rank);
+                let total: u64 = equals.map(|other| u64::from(other.weight)).sum();
+                let weight = u64::from(entry.weight) * PARTS * u64::from(target.weight);
+                // Entries of one priority have their best servers in common, whatever SRV calls those.
+                let better = targets
+                    .iter()
+                    .filter(|other| other.rank < target.rank)
+                    .count();
+                let same = former
+                    .members
+                    .iter()
+                    .find(|known| known.route.next_hop == target.to);
+                members.push(Member {
+                    uri: entry.uri.clone(),
+                    route: RouteSet::to_peer(&entry.uri, target.to),
+                    priority: u64::from(entry.priority) << 32 | better as u64,
+                    weight: weight.div_ceil(total) as u32,
+                    health: same.map_or_else(Arc::default, |same| Arc::clone(&same.health)),
+                });
+            }
+        }
+        members.sort_by_key(|member| member.priority);
+        let mut seen = HashSet::new();
+        members.retain(|member| seen.insert(member.route.next_hop.remote));
+        members.truncate(MAX_MEMBERS);
+        self.pool.store(Arc::new(Pool {
+            members: members.into(),
+            down_for: self.down_for,
+        }));
+    }
+}
+
+impl Pool {
+    pub(crate) fn hop(self: &Arc<Self>, peer: usize) -> Hop {
+        Hop {
+            to: self.members[peer].route.next_hop,
+            pool: Some(Arc::clone(self)),
+            peer,
         }
     }
 
@@ -93,10 +241,10 @@ impl Pool {
             .enumerate()
             .filter(|(index, _)| !tried.contains(*index))
         {
-            let last_miss = Time::from_nanos(member.last_miss.load(Relaxed));
+            let last_miss = Time::from_nanos(member.health.last_miss.load(Relaxed));
             let rank = (
                 !member.is_up() && now - last_miss < self.down_for,
-                u64::from(member.peer.priority),
+                member.priority,
             );
             if rank < best_rank {
                 (best_rank, total_weight) = (rank, 0);
@@ -104,11 +252,9 @@ impl Pool {
             if rank == best_rank {
                 // One pass, since other workers change the marks: each equal takes over with the
                 // chance of its weight among those so far.
-                total_weight += u64::from(member.peer.weight);
+                total_weight += u64::from(member.weight);
                 dice = dice.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
-                if (u128::from(dice) * u128::from(total_weight)) >> 64
-                    < u128::from(member.peer.weight)
-                {
+                if (u128::from(dice) * u128::from(total_weight)) >> 64 < u128::from(member.weight) {
                     best = Some(index);
                 }
             }
@@ -119,23 +265,23 @@ impl Pool {
 
 impl Member {
     pub(crate) fn is_up(&self) -> bool {
-        self.misses.load(Relaxed) < MISSES_TO_DOWN
+        self.health.misses.load(Relaxed) < MISSES_TO_DOWN
     }
 
     /// Any response but 503 shows that the peer is in service.
     pub(crate) fn note_response(&self, status: u16, now: Time) {
         if status == 503 {
             self.note_miss(now);
-        } else if self.misses.load(Relaxed) != 0 {
+        } else if self.health.misses.load(Relaxed) != 0 {
             // Only then, so that the cache line stays shared.
-            self.misses.store(0, Relaxed);
+            self.health.misses.store(0, Relaxed);
         }
     }
 
     pub(crate) fn note_miss(&self, now: Time) {
-        self.last_miss.store(now.as_nanos(), Relaxed);
+        self.health.last_miss.store(now.as_nanos(), Relaxed);
         if self.is_up() {
-            self.misses.fetch_add(1, Relaxed);
+            self.health.misses.fetch_add(1, Relaxed);
         }
     }
 }

@@ -16,6 +16,7 @@ use self::error::Cause;
 pub use self::error::StartError;
 use self::monitor::Event;
 use crate::config::{self, Config, Listener};
+use crate::dns::Resolver;
 use crate::engine::{Shared, TableSizes};
 use crate::flow::{ListenerId, WorkerId};
 use crate::io::{
@@ -35,6 +36,7 @@ pub struct Server {
     events: Sender<Event>,
     workers: Vec<JoinHandle<()>>,
     monitor: Option<JoinHandle<()>>,
+    _resolver: Resolver,
 }
 
 impl Server {
@@ -45,6 +47,8 @@ impl Server {
         let crew = Arc::new(assemble(config)?);
         let (events, inbox) = channel::unbounded();
         let mut server = Self {
+            _resolver: Resolver::start(&crew.shared)
+                .map_err(Cause::system("start the DNS resolver"))?,
             crew,
             events,
             workers: Vec::new(),

@@ -6,7 +6,8 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::Tls;
-use crate::flow::{ListenerId, Side, Transport};
+use crate::dns::Query;
+use crate::flow::{Destination, Endpoint, ListenerId, Side, Transport};
 
 /// A checked configuration.
 #[derive(Clone, Debug)]
@@ -29,6 +30,8 @@ pub struct Config {
     pub(crate) radio: Radio,
     /// Present if we demand them.
     pub(crate) session_timers: Option<SessionTimers>,
+    /// When empty, those of the system.
+    pub(crate) dns_servers: Vec<SocketAddr>,
 }
 
 impl Config {
@@ -48,6 +51,33 @@ impl Config {
         Some(ListenerId(index as u8))
     }
 
+    /// The way to a server in the core. Every element supports both UDP and TCP (RFC 3261 18), so
+    /// the one that we lack is no obstacle. Nothing stands in for TLS.
+    pub(crate) fn core_hop(
+        &self,
+        transport: Transport,
+        address: SocketAddr,
+    ) -> Option<Destination> {
+        let (ip, port) = (address.ip(), address.port());
+        if ip.is_unspecified() || ip.is_multicast() || port == 0 {
+            return None;
+        }
+        [transport, Transport::Udp, Transport::Tcp]
+            .into_iter()
+            .take(if transport == Transport::Tls { 1 } else { 3 })
+            .find_map(|transport| {
+                let listener = self.listener_toward(Side::Core, transport, address)?;
+                Some(Destination::listening(
+                    listener,
+                    Endpoint {
+                        transport,
+                        ip,
+                        port,
+                    },
+                ))
+            })
+    }
+
     /// Those on `side` whose traffic all counts as emergency traffic. An E-CSCF on a registrar's
     /// address is left out, since it would bring all of that one's traffic along.
     pub(crate) fn emergency_sources(&self, side: Side) -> impl Iterator<Item = IpNet> {
@@ -58,8 +88,8 @@ impl Config {
         let registrars = &self.core.registrars;
         let ecscfs = ecscfs
             .iter()
-            .map(|ecscf| ecscf.address.ip())
-            .filter(|&ip| registrars.iter().all(|other| other.address.ip() != ip));
+            .filter_map(Peer::ip)
+            .filter(|&ip| registrars.iter().all(|other| other.ip() != Some(ip)));
         pools.iter().copied().chain(ecscfs.map(IpNet::from))
     }
 }
@@ -158,13 +188,26 @@ pub(crate) struct Core {
 pub(crate) struct Peer {
     /// As configured, without angle brackets; `lr` may be absent.
     pub(crate) uri: String,
-    pub(crate) address: SocketAddr,
-    /// The core listener of the peer's transport and address family.
-    pub(crate) listener: ListenerId,
+    pub(crate) place: Place,
     /// Lowest first.
     pub(crate) priority: u32,
     /// The share among peers of equal priority; at least 1.
     pub(crate) weight: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Place {
+    Address(Destination),
+    Name(Query),
+}
+
+impl Peer {
+    fn ip(&self) -> Option<IpAddr> {
+        match self.place {
+            Place::Address(to) => Some(to.remote.ip),
+            Place::Name(_) => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -258,6 +301,8 @@ pub(crate) struct Limits {
     pub(crate) dialog_lifetime: Duration,
     /// New requests a second from one address and port, if limited.
     pub(crate) source_rate: Option<u32>,
+    /// A larger request goes over TCP where it can.
+    pub(crate) udp_request: usize,
     /// TCP connections.
     pub(crate) connections: usize,
     /// Silence after which a connection is closed, unless a registration or an emergency call uses it.

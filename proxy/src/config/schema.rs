@@ -16,6 +16,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "roaming",
             "limits",
             "timers",
+            "dns",
         ],
     ),
     (
@@ -89,10 +90,12 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "dialogs",
             "dialog_lifetime",
             "source_rate",
+            "udp_request",
             "connections",
             "connection_idle",
         ],
     ),
+    ("dns", &["servers"]),
     (
         "timers",
         &["t1", "t2", "t4", "c", "session_expires", "min_se", "radio"],

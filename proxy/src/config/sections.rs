@@ -6,16 +6,17 @@ use std::time::Duration;
 use mayday_sip::Uri;
 
 use super::reader::{Result, Section, Value};
-use super::syntax::{self, Bounds};
+use super::syntax::{self, Bounds, Host};
 use super::{
-    Backend, Config, Core, Emergency, Limits, Listener, Node, Number, Partner, Peer, Reject,
+    Backend, Config, Core, Emergency, Limits, Listener, Node, Number, Partner, Peer, Place, Reject,
     RejectContact, country, timers,
 };
-use crate::flow::{ListenerId, Side};
+use crate::dns::Query;
+use crate::flow::{Destination, Endpoint, ListenerId, Side, Transport};
+use crate::pool::MAX_MEMBERS;
 
 const MAX_WORKERS: usize = 256;
 const MAX_LISTENERS: usize = 64;
-const MAX_PEERS: usize = 64;
 /// Leaves room for the emergency share in tables with 31-bit indexes.
 const MAX_TABLE_ENTRIES: usize = 1_000_000_000;
 const FAILOVER: Bounds = ["1ms", "5m"];
@@ -41,6 +42,8 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
         timers: core_timers,
         radio: timers::radio(&timers_section.section("radio")?, core_timers)?,
         session_timers: timers::session(&timers_section)?,
+        dns_servers: texts(&root.section("dns")?, "servers", syntax::name_server)?
+            .unwrap_or_default(),
         node,
         listeners,
     })
@@ -159,35 +162,55 @@ fn peer(value: &Value<'_>, listeners: &[Listener], pool: &[Peer]) -> Result<Peer
     let syntax::PeerUri {
         uri,
         transport,
-        address,
+        host,
     } = value.text(syntax::peer_uri)?;
-    if listeners.iter().any(|listener| listener.address == address) {
-        return Err(value.fault(format!(
-            "`{uri}` is one of this proxy's own listeners, so requests would loop"
-        )));
-    }
-    let reaches = |listener: &Listener| listener.reaches(Side::Core, transport, address);
-    let Some(index) = listeners.iter().position(reaches) else {
-        let family = if address.is_ipv4() { "IPv4" } else { "IPv6" };
-        return Err(value.fault(format!(
-            "no listener can reach `{uri}`; add a `{}:` entry with an {family} address to core.listen",
-            transport.name()
-        )));
+    let over = transport.unwrap_or(Transport::Udp);
+    let unreachable = |kind: &str| {
+        value.fault(format!(
+            "no listener can reach `{uri}`; add a `{}:` entry{kind} to core.listen",
+            over.name()
+        ))
     };
-    let listener = ListenerId(index as u8);
-    if pool
-        .iter()
-        .any(|other| other.address == address && other.listener == listener)
-    {
+    let place = match host {
+        Host::Name(host, port) => {
+            let serves = |own: &Listener| (own.side, own.transport) == (Side::Core, over);
+            if transport.is_some() && !listeners.iter().any(serves) {
+                return Err(unreachable(""));
+            }
+            Place::Name(Query {
+                host,
+                port,
+                transport,
+            })
+        }
+        Host::Address(address) if listeners.iter().any(|own| own.address == address) => {
+            return Err(value.fault(format!(
+                "`{uri}` is one of this proxy's own listeners, so requests would loop"
+            )));
+        }
+        Host::Address(address) => {
+            let reaches = |listener: &Listener| listener.reaches(Side::Core, over, address);
+            let Some(index) = listeners.iter().position(reaches) else {
+                let family = if address.is_ipv4() { "IPv4" } else { "IPv6" };
+                return Err(unreachable(&format!(" with an {family} address")));
+            };
+            let remote = Endpoint {
+                transport: over,
+                ip: address.ip(),
+                port: address.port(),
+            };
+            Place::Address(Destination::listening(ListenerId(index as u8), remote))
+        }
+    };
+    if pool.iter().any(|other| other.place == place) {
         return Err(value.fault(format!("`{uri}` is listed twice")));
     }
-    if pool.len() == MAX_PEERS {
-        return Err(value.fault(format!("more than {MAX_PEERS} entries")));
+    if pool.len() == MAX_MEMBERS {
+        return Err(value.fault(format!("more than {MAX_MEMBERS} entries")));
     }
     Ok(Peer {
         uri,
-        address,
-        listener,
+        place,
         priority: 1,
         weight: 1,
     })
@@ -363,6 +386,11 @@ fn limits(section: &Section<'_>) -> Result<Limits> {
         dialog_lifetime: duration(section, "dialog_lifetime", ["100ms", "7d"])?
             .unwrap_or(Duration::from_hours(12)),
         source_rate: Some(source_rate.unwrap_or(1000)).filter(|&rate| rate != 0),
+        udp_request: section
+            .optional("udp_request", |value| {
+                value.quantity(|text| syntax::size(text, ["500B", "64KiB"]))
+            })?
+            .unwrap_or(1300),
         connections: entries("connections")?.unwrap_or(1_000_000),
         connection_idle: duration(section, "connection_idle", ["100ms", "7d"])?
             .unwrap_or(Duration::from_mins(3)),

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 
 use super::Advertised;
 use super::error::{suggestion, unsupported};
+use crate::dns::is_host_name;
 use crate::flow::Transport;
 
 type Result<T> = std::result::Result<T, String>;
@@ -94,11 +95,17 @@ pub(super) fn listener(text: &str) -> Result<(Transport, SocketAddr)> {
 /// A registrar or an E-CSCF.
 pub(super) struct PeerUri {
     pub(super) uri: String,
-    pub(super) transport: Transport,
-    pub(super) address: SocketAddr,
+    pub(super) transport: Option<Transport>,
+    pub(super) host: Host,
 }
 
-/// `sip:[USER@]IP[:PORT][;PARAMETER]...`, perhaps in angle brackets.
+pub(super) enum Host {
+    Address(SocketAddr),
+    /// In lower case, with any port.
+    Name(String, Option<u16>),
+}
+
+/// `sip:[USER@]HOST[:PORT][;PARAMETER]...`, perhaps in angle brackets.
 pub(super) fn peer_uri(text: &str) -> Result<PeerUri> {
     let bare = text.strip_prefix('<').and_then(|uri| uri.strip_suffix('>'));
     let uri = bare.unwrap_or(text);
@@ -119,12 +126,8 @@ pub(super) fn peer_uri(text: &str) -> Result<PeerUri> {
         .split_once('@')
         .map_or(rest, |(_, host)| host)
         .split(';');
-    let host_port = parts.next().unwrap_or_default();
-    let mut over = if secure {
-        Transport::Tls
-    } else {
-        Transport::Udp
-    };
+    let place = parts.next().unwrap_or_default();
+    let mut over = secure.then_some(Transport::Tls);
     for parameter in parts {
         let (name, value) = parameter.split_once('=').unwrap_or((parameter, ""));
         match name.to_ascii_lowercase().as_str() {
@@ -134,8 +137,8 @@ pub(super) fn peer_uri(text: &str) -> Result<PeerUri> {
                         return Err(format!("`{text}` asks for TLS over UDP"));
                     }
                     // RFC 3261 26.2.2.
-                    _ if secure => Transport::Tls,
-                    named => named,
+                    _ if secure => Some(Transport::Tls),
+                    named => Some(named),
                 }
             }
             "maddr" => return Err(unsupported("`maddr`")),
@@ -149,11 +152,30 @@ pub(super) fn peer_uri(text: &str) -> Result<PeerUri> {
             _ => {}
         }
     }
+    let (name, number) = place
+        .split_once(':')
+        .map_or((place, None), |(name, number)| (name, Some(number)));
+    let default_port = over.unwrap_or(Transport::Udp).default_port();
+    let host = match is_host_name(name.as_bytes()) && place.matches(':').count() < 2 {
+        true => Host::Name(
+            name.to_ascii_lowercase(),
+            number.map(port_number).transpose()?,
+        ),
+        false => Host::Address(endpoint(place, Some(default_port))?),
+    };
     Ok(PeerUri {
         uri: uri.to_owned(),
         transport: over,
-        address: endpoint(host_port, Some(over.default_port()))?,
+        host,
     })
+}
+
+/// `IP` or `IP:PORT`.
+pub(super) fn name_server(text: &str) -> Result<SocketAddr> {
+    match text.parse() {
+        Ok(IpAddr::V6(_)) => endpoint(&format!("[{text}]"), Some(53)),
+        _ => endpoint(text, Some(53)),
+    }
 }
 
 fn transport(name: &str) -> Result<Transport> {
@@ -185,12 +207,10 @@ fn endpoint(text: &str, default_port: Option<u16>) -> Result<SocketAddr> {
         None => host.parse().map(IpAddr::V4),
     };
     let ip = ip.map_err(|_| {
-        if host.starts_with(char::is_alphabetic) {
-            format!(
-                "`{host}` is a host name; names are not supported yet, so give a numeric IP address"
-            )
+        if is_host_name(host.as_bytes()) {
+            format!("`{host}` is a host name; give a numeric IP address")
         } else {
-            format!("`{host}` is not an IP address")
+            format!("`{host}` is neither an IP address nor a host name")
         }
     })?;
     if ip.to_canonical() != ip {

@@ -74,12 +74,19 @@ fn load(name: &str, bytes: &[u8]) -> Result<Config, ConfigError> {
     loaded
 }
 
+fn hop(peer: &Peer) -> crate::flow::Destination {
+    match peer.place {
+        Place::Address(to) => to,
+        Place::Name(_) => panic!("{} is a name", peer.uri),
+    }
+}
+
 #[test]
 fn the_example_loads_and_its_comments_show_the_defaults() {
     let config = parse(EXAMPLE);
     let pool = config.emergency.ecscf.iter();
     let pool: Vec<_> = pool
-        .map(|peer| (peer.priority, peer.weight, peer.listener.0))
+        .map(|peer| (peer.priority, peer.weight, hop(peer).listener.0))
         .collect();
     assert_eq!(pool, [(1, 3, 2), (1, 1, 2), (2, 1, 3)]);
     assert_eq!(config.listener(ListenerId(2)).side, Side::Core);
@@ -196,7 +203,7 @@ fn peers_use_the_core_listener_of_their_transport_and_family() {
         .registrars;
     let found: Vec<_> = registrars
         .iter()
-        .map(|peer| (peer.priority, peer.listener.0, peer.address.port()))
+        .map(|peer| (peer.priority, hop(peer).listener.0, hop(peer).remote.port))
         .collect();
     assert_eq!(found, [(0, 3, 5070), (1, 2, 5060), (2, 1, 5060)]);
     assert_eq!(registrars[0].uri, "sip:[::1]:5070;Transport=TCP;lr");
@@ -332,8 +339,8 @@ fn unusable_peers_are_refused() {
         &[
             ("registrars = ['127.0.0.3:5060']", "not a SIP URI"),
             (
-                "registrars = ['sip:scscf.example.com']",
-                "not supported yet",
+                "registrars = ['sip:scscf..example.com']",
+                "neither an IP address nor a host name",
             ),
             (
                 "registrars = ['sip:127.0.0.3;transport=tcp']",

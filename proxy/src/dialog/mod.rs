@@ -467,7 +467,7 @@ pub(crate) fn route_of_request(shared: &Shared, request: &Request) -> RouteSet {
         .message
         .values(HeaderName::RecordRoute)
         .take(MAX_ROUTE_VALUES);
-    let mut route = RouteSet::new(&shared.config, values, request.top.reply_to());
+    let mut route = RouteSet::new(shared, values, request.top.reply_to());
     route.follow_contact(
         &shared.config,
         request.message.values(HeaderName::Contact).next(),
@@ -491,7 +491,7 @@ pub(crate) fn route_of_response(
         [beyond_us @ .., last] if shared.own.entry_in(last).is_some() => beyond_us,
         all => all,
     };
-    let mut route = RouteSet::new(&shared.config, beyond_us.iter().rev().copied(), peer);
+    let mut route = RouteSet::new(shared, beyond_us.iter().rev().copied(), peer);
     route.follow_contact(&shared.config, response.values(HeaderName::Contact).next());
     route
 }

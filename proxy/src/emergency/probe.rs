@@ -1,9 +1,10 @@
 //! Asks each E-CSCF whether it is alive, so that a call need not find out.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::engine::Shared;
-use crate::pool::PeerSet;
+use crate::pool::{PeerSet, Pool};
 use crate::security::Key;
 use crate::table::Slot;
 use crate::time::Time;
@@ -16,6 +17,8 @@ pub(crate) struct Prober {
     pub(crate) next_round: Time,
     /// Tells the answers to this round from older and forged ones.
     round: Key,
+    /// Those who were asked in it.
+    pool: Arc<Pool>,
     awaited: PeerSet,
 }
 
@@ -25,6 +28,7 @@ impl Prober {
             interval,
             next_round: now + interval,
             round: Key(0),
+            pool: Arc::default(),
             awaited: PeerSet::default(),
         }
     }
@@ -35,28 +39,25 @@ impl Prober {
         }
         self.next_round = link.now + self.interval;
         self.round = shared.keys.key(("probe", link.now.as_nanos()));
-        for (index, member) in shared.ecscfs.members.iter().enumerate() {
+        for (index, member) in self.pool.members.iter().enumerate() {
             if self.awaited.contains(index) {
                 member.note_miss(link.now);
             }
+        }
+        (self.pool, self.awaited) = (shared.ecscfs.pool(), PeerSet::default());
+        for (index, member) in self.pool.members.iter().enumerate() {
             self.awaited = self.awaited.with(index);
             let (to, branch) = (member.route.next_hop, self.branch(index));
             link.send(to, |out| {
-                write_probe(out, &shared.own, to.listener, branch, &member.peer.uri)
+                write_probe(out, &shared.own, to.listener, branch, &member.uri)
             });
         }
     }
 
     /// Returns whether the response was awaited.
-    pub(crate) fn handle_response(
-        &mut self,
-        shared: &Shared,
-        now: Time,
-        branch: Branch,
-        status: u16,
-    ) -> bool {
+    pub(crate) fn handle_response(&mut self, now: Time, branch: Branch, status: u16) -> bool {
         let index = usize::from(branch.attempt);
-        let Some(member) = shared.ecscfs.members.get(index) else {
+        let Some(member) = self.pool.members.get(index) else {
             return false;
         };
         let awaited = branch == self.branch(index) && self.awaited.contains(index);

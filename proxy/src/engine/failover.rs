@@ -13,7 +13,6 @@ use crate::dialog::route_of_response;
 use crate::flow::{Endpoint, Flow};
 use crate::metrics::Reason;
 use crate::overload::Rank;
-use crate::pool::Pool;
 use crate::security::FlowToken;
 use crate::table::Slot;
 use crate::time::Time;
@@ -32,14 +31,6 @@ enum Failure {
     Silence,
     /// A transport error, or a response that sends us to the next peer.
     Unavailable,
-}
-
-fn pool_of(shared: &Shared, purpose: Purpose) -> Option<&Pool> {
-    match purpose {
-        Purpose::Relay => None,
-        Purpose::Register(_) => Some(&shared.registrars),
-        Purpose::Emergency(_) => Some(&shared.ecscfs),
-    }
 }
 
 /// When a request is given up if nobody is left to try. `NEVER` leaves it to Timer B, C or F.
@@ -63,13 +54,21 @@ pub(super) fn silence_deadline(
     downstream: &Downstream,
     invite: bool,
 ) -> Time {
-    let (pool, patience) = match downstream.purpose {
-        Purpose::Relay => return last_deadline(link, downstream, invite),
-        Purpose::Emergency(_) => (&shared.ecscfs, shared.config.emergency.failover_after),
-        Purpose::Register(_) => (&shared.registrars, shared.config.core.failover_after),
+    let config = &shared.config;
+    let members = downstream
+        .pool
+        .as_ref()
+        .map_or(0, |pool| pool.members.len());
+    let has_next = downstream.attempts.len() < members;
+    let patience = match downstream.purpose {
+        Purpose::Relay if !has_next => return last_deadline(link, downstream, invite),
+        // Such a request may be served twice if it is given up before its 100 is due (RFC 4320 4.1).
+        Purpose::Relay if !invite => config.core.failover_after.max(9 * link.timers.t1),
+        Purpose::Relay | Purpose::Register(_) => config.core.failover_after,
+        Purpose::Emergency(_) => config.emergency.failover_after,
     };
     // An INVITE is answered with 100 at once, so silence tells more than for another request.
-    if invite || downstream.attempts.len() < pool.members.len() {
+    if invite || has_next {
         link.now + patience
     } else {
         last_deadline(link, downstream, invite).max(link.now + patience)
@@ -85,11 +84,7 @@ fn registered_instead(
 ) -> Option<RouteSet> {
     let next_hop = shared.registry.pin().get(handset)?.flow;
     let was_connection = downstream.attempts.last()?.client.to.is_reliable();
-    (was_connection && !next_hop.is_reliable()).then(|| RouteSet {
-        values: Box::default(),
-        strict: false,
-        next_hop,
-    })
+    (was_connection && !next_hop.is_reliable()).then(|| RouteSet::to_peer("", next_hop))
 }
 
 impl Proxy<'_> {
@@ -101,11 +96,9 @@ impl Proxy<'_> {
             return;
         };
         let attempt = &downstream.attempts[response.attempt];
-        let (abandoned, pool) = (
-            attempt.standing == Standing::Abandoned,
-            pool_of(self.shared, downstream.purpose),
-        );
-        if let Some(pool) = pool {
+        let abandoned = attempt.standing == Standing::Abandoned;
+        let is_relayed = matches!(downstream.purpose, Purpose::Relay);
+        if let Some(pool) = &downstream.pool {
             pool.members[attempt.peer].note_response(response.status, self.link.now);
         }
         let is_unwanted = downstream.cancelled && attempt.is_superseded();
@@ -119,13 +112,12 @@ impl Proxy<'_> {
             _ if abandoned || !awaited => {}
             ..200 => self.weigh_provisional(transaction, response),
             // RFC 3263 4.3.
-            300..=399 | 480 | 503 if pool.is_some() => {
-                self.fail_over(transaction, Failure::Unavailable)
-            }
+            503 if downstream.pool.is_some() => self.fail_over(transaction, Failure::Unavailable),
+            300..=399 | 480 if !is_relayed => self.fail_over(transaction, Failure::Unavailable),
             // It may not go upstream (RFC 4320 4.2).
             408 if !invite => self.fail_over(transaction, Failure::Silence),
             // The caller has not cancelled, so Timer C has.
-            487 if pool.is_some() && !downstream.cancelled => {
+            487 if !is_relayed && !downstream.cancelled => {
                 self.fail_over(transaction, Failure::Silence)
             }
             // A slow registrar's challenge is as good as any.
@@ -169,7 +161,10 @@ impl Proxy<'_> {
         if first {
             attempt.standing = Standing::Trying;
         }
-        if first && downstream.failover_at != Time::NEVER {
+        if let Purpose::Relay = downstream.purpose {
+            let invite = transaction.method == Method::Invite;
+            downstream.failover_at = last_deadline(&self.link, downstream, invite);
+        } else if first && downstream.failover_at != Time::NEVER {
             let patience = self.link.now + self.shared.config.emergency.progress_timeout;
             downstream.failover_at = downstream.failover_at.max(patience);
         }
@@ -206,7 +201,8 @@ impl Proxy<'_> {
         let registered = to_handset
             .then(|| registered_instead(shared, handset, downstream))
             .flatten();
-        let next = match pool_of(shared, downstream.purpose) {
+        let pool = downstream.pool.clone();
+        let next = match &pool {
             Some(pool) => pool
                 .choose(downstream.tried(), now, transaction.key)
                 .map(|peer| (peer, &pool.members[peer].route)),
@@ -234,7 +230,7 @@ impl Proxy<'_> {
                 .link
                 .draft(|out| retarget(out, &request, &shared.own, via, token, route));
             downstream.push(
-                Client::start(&mut self.link, route.next_hop, invite, draft),
+                Client::start(shared, &mut self.link, route.next_hop, invite, draft),
                 peer,
             );
             downstream.failover_at = silence_deadline(shared, &self.link, downstream, invite);
@@ -294,10 +290,10 @@ impl Proxy<'_> {
         if transaction.vouched.is_some() {
             return;
         }
-        let dialog = StrayDialog {
-            answer,
-            route: route_of_response(shared, answer, response.peer),
-        };
+        let mut route = route_of_response(shared, answer, response.peer);
+        let call_id = answer.value(HeaderName::CallId).unwrap_or_default();
+        route.next_hop = route.first_hop(shared, self.link.now, call_id).to;
+        let dialog = StrayDialog { answer, route };
         let (to, key) = (
             dialog.route.next_hop,
             shared
@@ -319,10 +315,12 @@ impl Proxy<'_> {
             let draft = self
                 .link
                 .draft(|out| dialog.write_bye(out, &shared.own, bye.branch(0)));
-            let downstream = bye
-                .downstream
-                .insert(Box::new(Downstream::new(Purpose::Relay, self.link.now)));
-            downstream.push(Client::start(&mut self.link, to, false, draft), 0);
+            let downstream = bye.downstream.insert(Box::new(Downstream::new(
+                Purpose::Relay,
+                None,
+                self.link.now,
+            )));
+            downstream.push(Client::start(shared, &mut self.link, to, false, draft), 0);
             bye
         });
         transactions.settle(self.link.now, bye);
@@ -346,6 +344,12 @@ impl Proxy<'_> {
         if self.hand_over(branch.steering, flow, HandoverKind::Undelivered, bytes) {
             return;
         }
+        let (shared, peer) = (self.shared, self.source(flow).flow);
+        if peer.is_reliable() {
+            shared
+                .without_tcp
+                .insert(shared, self.link.now, peer.remote);
+        }
         let Some(mut transaction) = self.state.transactions.take_by_branch(branch) else {
             return;
         };
@@ -356,10 +360,13 @@ impl Proxy<'_> {
             .filter(|_| method == transaction.method)
             && let Some(attempt) = downstream.attempts.get_mut(usize::from(branch.attempt))
             && attempt.client.is_pending()
+            // Not for a request that has fallen back to UDP, or does so now.
+            && attempt.client.to.listener == flow.listener
+            && !attempt.client.fall_back(&mut self.link)
         {
             let was_live = attempt.is_live();
             attempt.client.terminate();
-            if let Some(pool) = pool_of(self.shared, downstream.purpose) {
+            if let Some(pool) = &downstream.pool {
                 pool.members[attempt.peer].note_miss(self.link.now);
             }
             if was_live && transaction.is_pending() {
@@ -388,9 +395,7 @@ impl Proxy<'_> {
                 attempt.client.handle_timeout(&mut self.link);
                 if was_live && !attempt.is_live() {
                     silence = true;
-                    if let Some(pool) =
-                        pool_of(self.shared, downstream.purpose).filter(|_| was_silent)
-                    {
+                    if let Some(pool) = downstream.pool.as_ref().filter(|_| was_silent) {
                         pool.members[attempt.peer].note_miss(now);
                     }
                 }

@@ -8,6 +8,7 @@ use crate::dialog::{Demand, DialogUse, creates_dialog};
 use crate::flow::{Destination, Endpoint, Side, host_of, steering_hash};
 use crate::metrics::Reason;
 use crate::overload::{Allowance, Class, Rank, Turn, has_room, is_scarce};
+use crate::pool::Hop;
 use crate::security::Key;
 use crate::table::Slot;
 use crate::transaction::{
@@ -23,10 +24,8 @@ pub(super) struct Routed<'a> {
     pub(super) key: Key,
     pub(super) handset: Endpoint,
     pub(super) edits: Forward<'a>,
-    pub(super) to: Destination,
+    pub(super) hop: Hop,
     pub(super) purpose: Purpose,
-    /// The position of `to` in the pool of the purpose.
-    pub(super) peer: usize,
 }
 
 impl Routed<'_> {
@@ -43,7 +42,7 @@ impl Routed<'_> {
             request,
             key,
             handset,
-            to,
+            hop: Hop { to, pool, peer },
             ..
         } = self;
         // TS 24.229 5.2.10. Whatever the handset gave has been removed.
@@ -84,8 +83,8 @@ impl Routed<'_> {
             return Err(Reason::TooLarge);
         }
         let invite = request.method == Method::Invite;
-        let mut downstream = Downstream::new(self.purpose, link.now);
-        downstream.push(Client::start(link, to, invite, draft), self.peer);
+        let mut downstream = Downstream::new(self.purpose, pool, link.now);
+        downstream.push(Client::start(shared, link, to, invite, draft), peer);
         downstream.failover_at = silence_deadline(shared, link, &downstream, invite);
         transaction.downstream = Some(Box::new(downstream));
         transaction.server = Some(Server::new(link, request.top, invite));

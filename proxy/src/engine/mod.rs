@@ -9,6 +9,7 @@ mod forwarding;
 mod keep_alive;
 mod originating;
 mod outbox;
+mod parking;
 mod receive;
 mod reg_event;
 mod register;
@@ -23,11 +24,11 @@ use std::sync::Arc;
 
 pub(crate) use outbox::HandoverKind;
 pub use outbox::{Handover, Outbox, Transmit};
-pub(crate) use shared::PeerStatus;
 pub use shared::{Shared, TableSizes};
 #[cfg(feature = "internals")]
 pub use stages::Stages;
 
+use self::parking::Parking;
 use crate::dialog::Dialogs;
 use crate::emergency::Prober;
 use crate::flow::{Destination, Endpoint, Flow, Side, WorkerId, owner, steering_hash};
@@ -59,6 +60,7 @@ struct State {
     offers: Recent<agreement::Offer>,
     source_rate: Option<SourceRate>,
     prober: Option<Prober>,
+    parking: Parking,
     /// Room for a message that must be rewritten before it is handled.
     scratch: Vec<u8>,
 }
@@ -87,6 +89,7 @@ impl Engine {
             offers: Recent::new(),
             source_rate: config.limits.source_rate.map(SourceRate::new),
             prober: probe_interval.map(|interval| Prober::new(interval, now)),
+            parking: Parking::default(),
             scratch: Vec::new(),
         };
         Self {
@@ -115,6 +118,10 @@ impl Engine {
         turn: Turn,
         out: &mut Outbox,
     ) -> Outcome {
+        if self.state.parking.next_deadline() != Time::NEVER {
+            // Or this one could overtake an earlier request of its dialog.
+            self.run(now, out, |proxy| proxy.resume_parked());
+        }
         self.state.shedder.turn = turn;
         self.state.shedder.outcome = Outcome::Other;
         self.run(now, out, |proxy| {
@@ -185,6 +192,7 @@ impl Engine {
     pub(crate) fn handle_timeout_within(&mut self, now: Time, messages: usize, out: &mut Outbox) {
         let enough = out.transmits.len() + messages;
         self.run(now, out, |proxy| {
+            proxy.resume_parked();
             let (shared, batch) = (proxy.shared, 0..TIMERS_PER_CALL);
             if let Some(prober) = &mut proxy.state.prober {
                 prober.handle_timeout(shared, &mut proxy.link);
@@ -214,6 +222,7 @@ impl Engine {
             dialogs,
             registrations,
             prober,
+            parking,
             ..
         } = &self.state;
         let probe = prober
@@ -223,7 +232,8 @@ impl Engine {
             .next_deadline()
             .min(dialogs.next_deadline())
             .min(registrations.next_deadline())
-            .min(self.state.next_subscribe());
+            .min(self.state.next_subscribe())
+            .min(parking.next_deadline());
         Some(probe.min(tables)).filter(|&deadline| deadline != Time::NEVER)
     }
 

@@ -12,7 +12,7 @@ use crate::emergency::{
 use crate::flow::Endpoint;
 use crate::metrics::Reason;
 use crate::overload::{Class, Rank};
-use crate::pool::PeerSet;
+use crate::pool::{Hop, PeerSet};
 use crate::registration::{Association, Pinned, Registration};
 use crate::security::policing::Policy;
 use crate::security::{FlowToken, Key};
@@ -108,6 +108,7 @@ impl Proxy<'_> {
             }
         };
         match request.method {
+            Method::Cancel if self.await_cancelled(request) => Ok(()),
             Method::Cancel => Err(unless_stranger(Reason::NoTransaction).into()),
             Method::Register => self.register(request, key, association),
             _ if request.is_in_dialog() => {
@@ -159,6 +160,10 @@ impl Proxy<'_> {
         } else {
             Reason::NotRegistered
         })?;
+        let route = &registration.service_route;
+        if self.await_peers(request, route.awaited()) {
+            return Ok(());
+        }
         self.check_rate(request, true)?;
         if self.is_ping(request) {
             self.reply(request, 200, key);
@@ -175,18 +180,15 @@ impl Proxy<'_> {
         if is_test(request.uri) && shared.config.emergency.test_calls {
             return Ok(self.originate_test(&origin)?);
         }
-        Ok(self.send_new(
-            &origin,
-            &registration.service_route,
-            None,
-            (Purpose::Relay, 0),
-        )?)
+        let hop = route.first_hop(shared, now, request.call_id);
+        Ok(self.send_new(&origin, route, None, (Purpose::Relay, hop))?)
     }
 
     /// It takes the way of an emergency call, as an ordinary one (RFC 6881 15).
     fn originate_test(&mut self, origin: &Origin) -> Result<(), Reason> {
         let (shared, now) = (self.shared, self.link.now);
-        let peer = (shared.ecscfs.choose(PeerSet::default(), now, origin.key))
+        let pool = shared.ecscfs.pool();
+        let peer = (pool.choose(PeerSet::default(), now, origin.key))
             .filter(|_| shared.config.emergency.enabled)
             .ok_or(Reason::NoBinding)?;
         let caller = Caller {
@@ -194,8 +196,13 @@ impl Proxy<'_> {
             unaware: false,
             test: true,
         };
-        let route = &shared.ecscfs.members[peer].route;
-        self.send_new(origin, route, None, (Purpose::Emergency(caller), peer))
+        let route = &pool.members[peer].route;
+        self.send_new(
+            origin,
+            route,
+            None,
+            (Purpose::Emergency(caller), pool.hop(peer)),
+        )
     }
 
     fn originate_emergency(&mut self, origin: &Origin, found: Match) -> Result<(), Refusal> {
@@ -223,15 +230,15 @@ impl Proxy<'_> {
         let sent =
             screen(&shared.config, request.message, found.service, registration).and_then(|()| {
                 self.check_room(request)?;
-                let peer = shared
-                    .ecscfs
+                let pool = shared.ecscfs.pool();
+                let peer = pool
                     .choose(PeerSet::default(), self.link.now, origin.key)
                     .ok_or(Reason::EcscfsFailed)?;
                 self.send_new(
                     origin,
-                    &shared.ecscfs.members[peer].route,
+                    &pool.members[peer].route,
                     Some(found.service),
-                    (Purpose::Emergency(caller), peer),
+                    (Purpose::Emergency(caller), pool.hop(peer)),
                 )
             });
         if let Err(reason) = sent {
@@ -245,7 +252,7 @@ impl Proxy<'_> {
         origin: &Origin,
         route: &RouteSet,
         service: Option<Service>,
-        (purpose, peer): (Purpose, usize),
+        (purpose, hop): (Purpose, Hop),
     ) -> Result<(), Reason> {
         let (shared, now, emergency) = (self.shared, self.link.now, service.is_some());
         let Origin {
@@ -254,7 +261,7 @@ impl Proxy<'_> {
             handset,
             registration,
         } = *origin;
-        self.check_throttle(request.method, route.next_hop, Rank::New(Class::Call))?;
+        self.check_throttle(request.method, hop.to, Rank::New(Class::Call))?;
         let icid = Icid::new(key, now);
         let edits = origin.edits(shared, route, service);
         let routed = Routed {
@@ -262,9 +269,8 @@ impl Proxy<'_> {
             key,
             handset,
             edits,
-            to: route.next_hop,
+            hop,
             purpose,
-            peer,
         };
         let transaction = routed.send(
             shared,
@@ -369,11 +375,7 @@ impl Proxy<'_> {
             .or_else(|| find(source))
             .or_else(|| find(in_route()?))
             .and_then(|(found, dialog)| {
-                Some((
-                    found,
-                    dialog,
-                    dialog.route(found.leg, request.method)?.next_hop,
-                ))
+                Some((found, dialog, dialog.route(found.leg, request.method)?))
             })
             .filter(|(_, dialog, _)| {
                 let is_flow = source == dialog.flow.remote || source == dialog.handset;
@@ -386,17 +388,24 @@ impl Proxy<'_> {
             registry.reconnect(association, request.top.source.flow);
         }
         self.link.emergency = found.is_some_and(|(_, dialog, _)| dialog.emergency);
-        let Some((found, dialog, next_hop)) = found else {
+        let Some((found, dialog, route)) = found else {
             return Ok(None);
         };
         self.link.radio = dialog.radio;
         request.validate(self.link.emergency)?;
+        let (awaited, hop) = (
+            route.awaited(),
+            route.first_hop(shared, now, request.call_id),
+        );
+        if self.await_peers(request, awaited) {
+            return Ok(Some(()));
+        }
         // Or one call could use up the emergency share of the tables.
         if self.link.emergency && request.method != Method::Ack {
             self.check_rate(request, association.is_some())?;
         }
         self.check_room(request)?;
-        self.check_throttle(request.method, next_hop, Rank::InProgress)?;
+        self.check_throttle(request.method, hop.to, Rank::InProgress)?;
         let Some((dialog, used)) = self
             .state
             .dialogs
@@ -421,9 +430,8 @@ impl Proxy<'_> {
             key,
             handset,
             edits,
-            to: route.next_hop,
+            hop,
             purpose: Purpose::Relay,
-            peer: 0,
         };
         let transaction = routed.send(
             shared,

@@ -19,6 +19,7 @@ use crate::transaction::{Client, Downstream, Purpose};
 use crate::wire::relay::put_terminating_vector;
 use crate::wire::reply::{Answered, write_head};
 use crate::wire::request::{Refusal, Request};
+use crate::wire::route::RouteSet;
 use crate::wire::subscribe::Subscribe;
 use crate::wire::text::put;
 
@@ -74,8 +75,11 @@ impl Proxy<'_> {
             transactions.create(key, Method::Subscribe, subscription.handset, false);
         let via = (to.listener, transaction.branch(0));
         let draft = self.link.draft(|out| request.write(out, &shared.own, via));
-        let mut downstream = Downstream::new(Purpose::Relay, now);
-        downstream.push(Client::start(&mut self.link, to, false, draft), 0);
+        let mut downstream = Downstream::new(Purpose::Relay, None, now);
+        downstream.push(
+            Client::start(self.shared, &mut self.link, to, false, draft),
+            0,
+        );
         transaction.downstream = Some(Box::new(downstream));
         transactions.settle(now, transaction);
         subscriptions.note_sent(shared, now, slot);
@@ -148,19 +152,26 @@ fn request_of<'a>(
     let registration = registry.get(handset).and_then(|association| {
         (association.registrations(now)).find(|known| known.id == subscription.registration)
     });
+    let first_hop = |route: &RouteSet| route.first_hop(shared, now, &id.0.0.to_le_bytes()).to;
     let (uri, route, to, next_hop) = match &subscription.state {
         subscription::State::Established(dialog) => {
             let (target, route) = (&*dialog.notifier.target, &dialog.notifier.route);
-            (target, &*route.values, Some(&*dialog.to), route.next_hop)
+            (target, &*route.values, Some(&*dialog.to), first_hop(route))
         }
         subscription::State::Initial(_) if shared.config.core.reg_event_along_service_route => {
             let (identities, route) = (&registration?.identities, &registration?.service_route);
-            (identities.sip_form(), &*route.values, None, route.next_hop)
+            (
+                identities.sip_form(),
+                &*route.values,
+                None,
+                first_hop(route),
+            )
         }
         subscription::State::Initial(registrar) => {
             let best = || {
-                let peer = shared.registrars.choose(PeerSet::default(), now, id.0)?;
-                Some(shared.registrars.members[peer].route.next_hop)
+                let pool = shared.registrars.pool();
+                let peer = pool.choose(PeerSet::default(), now, id.0)?;
+                Some(pool.members[peer].route.next_hop)
             };
             let identity = registration?.identities.sip_form();
             (identity, &b""[..], None, registrar.or_else(best)?)

@@ -53,8 +53,8 @@ impl Proxy<'_> {
         }
 
         let handset = registering.handset(association, request.source(), now);
-        let peer = shared
-            .registrars
+        let pool = shared.registrars.pool();
+        let peer = pool
             .choose(PeerSet::default(), now, key)
             .ok_or(Reason::RegistrarsFailed)?;
         let edits = Forward {
@@ -67,17 +67,16 @@ impl Proxy<'_> {
                 now,
             )),
         };
-        let to = shared.registrars.members[peer].route.next_hop;
-        self.check_throttle(request.method, to, rank)?;
+        let hop = pool.hop(peer);
+        self.check_throttle(request.method, hop.to, rank)?;
         let icid = Icid::new(key, now);
         let routed = Routed {
             request,
             key,
             handset,
             edits,
-            to,
+            hop,
             purpose: Purpose::Register(registering),
-            peer,
         };
         let transaction = routed.send(
             shared,

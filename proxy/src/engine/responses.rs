@@ -76,9 +76,8 @@ impl Proxy<'_> {
         let from_core = arrival.source.side == Side::Core;
         let outcome = if branch.slot == Slot::NONE {
             let prober = self.state.prober.as_mut().filter(|_| from_core);
-            let awaited = prober.is_some_and(|prober| {
-                prober.handle_response(self.shared, self.link.now, branch, status)
-            });
+            let awaited =
+                prober.is_some_and(|prober| prober.handle_response(self.link.now, branch, status));
             awaited.then_some(()).ok_or(Reason::NoTransaction)
         } else if let Some(mut transaction) = self.state.transactions.take_by_branch(branch) {
             self.link.emergency = transaction.emergency;
@@ -136,7 +135,7 @@ impl Proxy<'_> {
             return Err(Reason::Malformed);
         }
         if let Some(attempt) = &attempt {
-            response.peer = attempt.client.to;
+            response.peer = attempt.client.peer();
             let Shared {
                 config,
                 throttles,

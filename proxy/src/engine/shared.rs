@@ -5,13 +5,15 @@ use std::sync::Arc;
 
 use crate::config::Config;
 use crate::dialog::Directory;
+use crate::dns::Names;
 use crate::emergency::{AlternativeService, Lists, Psaps};
 use crate::flow::{Endpoint, Side};
 use crate::metrics::{Cell, Counters};
 use crate::overload::{Loss, Throttles};
-use crate::pool::Pool;
+use crate::pool::Peers;
 use crate::registration::Registry;
 use crate::security::{Key, Keys};
+use crate::transaction::WithoutTcp;
 use crate::wire::own::OwnNames;
 
 /// What all workers share.
@@ -25,8 +27,10 @@ pub struct Shared {
     pub(crate) lists: Lists,
     pub(crate) psaps: Psaps,
     pub(crate) alternative_service: AlternativeService,
-    pub(crate) registrars: Pool,
-    pub(crate) ecscfs: Pool,
+    pub(crate) registrars: Arc<Peers>,
+    pub(crate) ecscfs: Arc<Peers>,
+    pub(crate) names: Names,
+    pub(crate) without_tcp: WithoutTcp,
     pub(crate) registry: Registry,
     pub(crate) directory: Directory,
     pub(crate) throttles: Throttles,
@@ -74,12 +78,13 @@ impl Shared {
             lists: Lists::new(&config, &keys),
             psaps: Psaps::new(&config),
             alternative_service: AlternativeService::new(&config.emergency.reject),
-            registrars: Pool::new(&config, &config.core.registrars, None),
-            ecscfs: Pool::new(
-                &config,
+            registrars: Arc::new(Peers::new(&config.core.registrars, None)),
+            ecscfs: Arc::new(Peers::new(
                 &config.emergency.ecscf,
                 config.emergency.probe_interval,
-            ),
+            )),
+            names: Names::new(&keys),
+            without_tcp: WithoutTcp::new(),
             registry: Registry::new(&keys),
             directory: Directory::new(&keys),
             throttles: Throttles::new(),
@@ -108,17 +113,16 @@ impl Shared {
         }
     }
 
-    /// In the same order on every call.
     pub(crate) fn peer_statuses(&self) -> Vec<PeerStatus> {
-        let pools = [("registrar", &self.registrars), ("E-CSCF", &self.ecscfs)];
-        let statuses = pools.into_iter().flat_map(|(role, pool)| {
-            pool.members.iter().map(move |member| PeerStatus {
+        let mut statuses = Vec::new();
+        for (role, peers) in [("registrar", &self.registrars), ("E-CSCF", &self.ecscfs)] {
+            statuses.extend(peers.pool().members.iter().map(|member| PeerStatus {
                 role,
-                address: member.peer.address,
+                address: member.route.next_hop.remote.address(),
                 up: member.is_up(),
-            })
-        });
-        statuses.collect()
+            }));
+        }
+        statuses
     }
 
     /// Whether a peer on a core listener belongs to the core. We do ourselves, when a call between
@@ -130,12 +134,8 @@ impl Shared {
             .trusted
             .iter()
             .any(|network| network.contains(&peer.ip))
-            || config
-                .core
-                .registrars
-                .iter()
-                .chain(&config.emergency.ecscf)
-                .any(|known| known.address.ip() == peer.ip)
+            || self.registrars.has_address(peer.ip)
+            || self.ecscfs.has_address(peer.ip)
             || config.listeners.iter().any(|own| {
                 let is_port = own.address.port() == peer.port || peer.transport.is_reliable();
                 own.side == Side::Core

@@ -54,8 +54,9 @@ impl Stages {
         let request = &Request::new(message, &top, None).ok()?;
         let service = classify(shared, request, registration).map(|found| found.service);
         request.validate(service.is_some()).ok()?;
-        let route = match service {
-            Some(_) => &shared.ecscfs.members.first()?.route,
+        let pool = service.map(|_| shared.ecscfs.pool());
+        let route = match &pool {
+            Some(pool) => &pool.members.first()?.route,
             None => &*self.registration.service_route,
         };
         let key = Key(request.cseq.into());

@@ -267,9 +267,8 @@ impl Proxy<'_> {
             key,
             handset,
             edits,
-            to,
+            hop: to.into(),
             purpose: Purpose::Relay,
-            peer: 0,
         };
         let mut transaction =
             routed.send(shared, &mut self.state.transactions, &mut self.link, |_| {})?;

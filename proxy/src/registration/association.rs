@@ -56,6 +56,11 @@ impl Association {
             && (self.flow.remote.transport == Transport::Tls || (self.outbound && !self.direct))
     }
 
+    /// Whether a connection to `address` would reach the handset.
+    pub(crate) fn listens_at(&self, address: Endpoint) -> bool {
+        self.direct && self.flow.listening_port == address.port
+    }
+
     pub(crate) fn has_user(&self, private: Key, now: Time) -> bool {
         self.registrations(now)
             .any(|registration| registration.subscriber.private == private)

@@ -333,7 +333,7 @@ impl Registrations {
             _ => self.share(
                 &shared.keys,
                 RouteSet::new(
-                    &shared.config,
+                    shared,
                     response.values(HeaderName::ServiceRoute),
                     exchange.registrar,
                 ),

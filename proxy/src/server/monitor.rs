@@ -1,11 +1,12 @@
 //! The control thread that logs for the workers, so that a slow log never holds up a call.
 
 use std::io;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, RecvTimeoutError};
 
-use crate::engine::{PeerStatus, Shared};
+use crate::engine::Shared;
 use crate::flow::WorkerId;
 use crate::metrics::Reason;
 
@@ -29,7 +30,7 @@ struct Report {
 
 pub(super) fn run(shared: &Shared, events: &Receiver<Event>) {
     // Peers count as up until they are found down.
-    let mut up = vec![true; shared.peer_statuses().len()];
+    let mut down = Vec::new();
     let mut reports = [Report::default(); Reason::ALL.len()];
     loop {
         let stopping = match events.recv_timeout(TICK) {
@@ -40,9 +41,7 @@ pub(super) fn run(shared: &Shared, events: &Receiver<Event>) {
                 std::process::exit(1);
             }
         };
-        for (status, was_up) in shared.peer_statuses().iter().zip(&mut up) {
-            report_peer(status, was_up);
-        }
+        report_peers(shared, &mut down);
         for (&reason, report) in Reason::ALL.iter().zip(&mut reports) {
             if stopping || report.at.is_none_or(|at| at.elapsed() >= REPORT_INTERVAL) {
                 report_refusals(shared, reason, report);
@@ -54,11 +53,16 @@ pub(super) fn run(shared: &Shared, events: &Receiver<Event>) {
     }
 }
 
-fn report_peer(status: &PeerStatus, was_up: &mut bool) {
-    match (std::mem::replace(was_up, status.up), status.up) {
-        (true, false) => tracing::warn!("{} {} is down", status.role, status.address),
-        (false, true) => tracing::info!("{} {} is up", status.role, status.address),
-        _ => {}
+fn report_peers(shared: &Shared, down: &mut Vec<(&'static str, SocketAddr)>) {
+    let was_down = std::mem::take(down);
+    for status in shared.peer_statuses() {
+        let peer @ (role, address) = (status.role, status.address);
+        match (was_down.contains(&peer), status.up) {
+            (false, false) => tracing::warn!("{role} {address} is down"),
+            (true, true) => tracing::info!("{role} {address} is up"),
+            _ => {}
+        }
+        down.extend((!status.up).then_some(peer));
     }
 }
 

@@ -5,8 +5,9 @@ use std::time::Duration;
 use mayday_sip::Message;
 
 use super::backoff::Backoff;
-use super::{Draft, Link};
-use crate::flow::Destination;
+use super::{Draft, Link, large};
+use crate::engine::Shared;
+use crate::flow::{Destination, Endpoint, ListenerId, Transport};
 use crate::time::Time;
 use crate::wire::local::{write_ack, write_cancel};
 
@@ -29,6 +30,8 @@ enum Cancel {
 
 pub(crate) struct Client {
     pub(crate) to: Destination,
+    /// The listener that it would leave from, had its size not made it go over TCP.
+    udp: Option<ListenerId>,
     /// As sent. After [`shrink`](Self::shrink), only enough of it to repeat the ACK.
     request: Box<[u8]>,
     invite: bool,
@@ -42,18 +45,61 @@ pub(crate) struct Client {
 }
 
 impl Client {
-    pub(crate) fn start(link: &mut Link, to: Destination, invite: bool, request: Draft) -> Self {
+    pub(crate) fn start(
+        shared: &Shared,
+        link: &mut Link,
+        mut to: Destination,
+        invite: bool,
+        request: Draft,
+    ) -> Self {
         let radio = link.is_radio(to);
+        let mut resend = Backoff::start(link.now, link.pace(radio), to.is_reliable());
+        let mut udp = None;
+        if let Some(listener) = large::tcp_listener(shared, link.now, to, request.len()) {
+            udp = Some(std::mem::replace(&mut to.listener, listener));
+            to.remote.transport = Transport::Tcp;
+            to.listening_port = to.remote.port;
+            large::set_via_transport(link.edit(&request), b"TCP");
+            // A firewall may drop the SYN. An INVITE gets its 100 within 200 ms (RFC 3261 17.2.1).
+            resend = Backoff::after(
+                link.now,
+                shared.config.timers.t1 / if invite { 2 } else { 1 },
+            );
+        }
         Self {
             radio,
             request: link.send_draft(to, request).into(),
             to,
+            udp,
             invite,
             state: State::Calling,
             cancel: Cancel::No,
-            resend: Backoff::start(link.now, link.pace(radio), to.is_reliable()),
+            resend,
             ends: link.now + link.patience(radio).timeout(),
         }
+    }
+
+    /// Where the request was routed, whichever transport its size made it take.
+    pub(crate) fn peer(&self) -> Destination {
+        let Endpoint { ip, port, .. } = self.to.remote;
+        self.udp.map_or(self.to, |listener| {
+            Destination::listening(listener, Endpoint::udp(ip, port))
+        })
+    }
+
+    /// Sends a large request over UDP after all (RFC 3261 18.1.1). Its branch stays, so a peer that
+    /// gets both copies takes this one for a retransmission. Returns whether it was such a request.
+    pub(crate) fn fall_back(&mut self, link: &mut Link) -> bool {
+        let falls_back = self.udp.is_some() && self.state == State::Calling;
+        if falls_back {
+            (self.to, self.udp) = (self.peer(), None);
+            large::set_via_transport(&mut self.request, b"UDP");
+            if self.resend.due != Time::NEVER {
+                link.resend(self.to, &self.request);
+                self.resend = Backoff::start(link.now, link.pace(self.radio), false);
+            }
+        }
+        falls_back
     }
 
     pub(crate) fn request(&self) -> Option<Message<'_>> {
@@ -111,6 +157,9 @@ impl Client {
 
     fn proceed(&mut self, link: &mut Link, status: u16) {
         let first = std::mem::replace(&mut self.state, State::Proceeding) == State::Calling;
+        if first && self.udp.is_some() {
+            self.resend = Backoff::STOPPED;
+        }
         if !self.invite {
             return self.resend.slow_to(link.pace(self.radio).t2);
         }
@@ -165,6 +214,9 @@ impl Client {
             if self.ends <= link.now {
                 return self.terminate();
             }
+        }
+        if self.resend.due <= link.now && self.fall_back(link) {
+            return;
         }
         let (message, cap) = match &self.cancel {
             Cancel::Sent(cancel) => (cancel, link.pace(self.radio).t2),

@@ -1,15 +1,19 @@
 //! The client side of a response context: one attempt for each peer that the request went to.
 
+use std::sync::Arc;
+
 use mayday_sip::Message;
 
 use super::{Client, Link};
 use crate::emergency::Caller;
-use crate::pool::PeerSet;
+use crate::pool::{PeerSet, Pool};
 use crate::registration::Registering;
 use crate::time::Time;
 
 pub(crate) struct Downstream {
     pub(crate) purpose: Purpose,
+    /// Where further peers come from.
+    pub(crate) pool: Option<Arc<Pool>>,
     pub(crate) attempts: Vec<Attempt>,
     pub(crate) started: Time,
     /// When the next peer of the pool is tried.
@@ -20,7 +24,7 @@ pub(crate) struct Downstream {
 /// Decides who is tried next, and what becomes of the outcome.
 #[derive(Clone, Copy)]
 pub(crate) enum Purpose {
-    /// There is one next hop.
+    /// There is one next hop, though its name may have several servers.
     Relay,
     /// Goes to the registrars.
     Register(Registering),
@@ -30,7 +34,7 @@ pub(crate) enum Purpose {
 
 pub(crate) struct Attempt {
     pub(crate) client: Client,
-    /// The position of the peer in the purpose's pool.
+    /// The position of the peer in the pool.
     pub(crate) peer: usize,
     pub(crate) standing: Standing,
 }
@@ -52,9 +56,10 @@ pub(crate) enum Standing {
 }
 
 impl Downstream {
-    pub(crate) fn new(purpose: Purpose, started: Time) -> Self {
+    pub(crate) fn new(purpose: Purpose, pool: Option<Arc<Pool>>, started: Time) -> Self {
         Self {
             purpose,
+            pool,
             attempts: Vec::with_capacity(1),
             started,
             failover_at: Time::NEVER,

@@ -31,6 +31,10 @@ pub(crate) struct Link<'a> {
 pub(crate) struct Draft(Range<usize>);
 
 impl Draft {
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
+    }
+
     /// Whether `to` can be sent a message of this size.
     pub(crate) fn fits(&self, to: Destination) -> bool {
         const MAX_DATAGRAM_BYTES: usize = 65_507;
@@ -97,6 +101,10 @@ impl<'a> Link<'a> {
         let start = self.out.bytes.len();
         write(&mut self.out.bytes);
         Draft(start..self.out.bytes.len())
+    }
+
+    pub(super) fn edit(&mut self, draft: &Draft) -> &mut [u8] {
+        &mut self.out.bytes[draft.0.clone()]
     }
 
     pub(crate) fn send_draft(&mut self, to: Destination, draft: Draft) -> &[u8] {

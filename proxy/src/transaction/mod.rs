@@ -5,6 +5,7 @@ mod backoff;
 mod branch;
 mod client;
 mod downstream;
+mod large;
 mod link;
 mod server;
 
@@ -13,6 +14,7 @@ use mayday_sip::Method;
 pub(crate) use branch::Branch;
 pub(crate) use client::Client;
 pub(crate) use downstream::{Attempt, Downstream, Purpose, Standing};
+pub(crate) use large::WithoutTcp;
 pub(crate) use link::{Draft, Link};
 pub(crate) use server::Server;
 

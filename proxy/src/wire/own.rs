@@ -7,7 +7,7 @@ use mayday_sip::{HeaderName, List, Message, NameAddr, Params, SipUri, Uri, Via, 
 use super::overload::OFFER;
 use super::route::port_of;
 use super::text::{Text, put};
-use crate::config::{Advertised, Config};
+use crate::config::{Advertised, Config, Listener, Place};
 use crate::flow::{ListenerId, Side, TOKEN_PREFIX, Transport};
 use crate::security::FlowToken;
 use crate::transaction::Branch;
@@ -87,10 +87,19 @@ impl OwnNames {
                         place,
                     }
                 });
-        let registrar = &config.core.registrars[0];
+        let path = match &config.core.registrars[0].place {
+            Place::Address(registrar) => registrar.listener,
+            Place::Name(query) => {
+                let serves = |own: &Listener| {
+                    own.side == Side::Core
+                        && query.transport.is_none_or(|named| named == own.transport)
+                };
+                ListenerId(config.listeners.iter().position(serves).unwrap_or(0) as u8)
+            }
+        };
         Self {
             listeners: listeners.collect(),
-            path: registrar.listener,
+            path,
             ioi: format!("\"Type 1 {}\"", config.node.network_id),
         }
     }

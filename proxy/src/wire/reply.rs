@@ -140,6 +140,7 @@ pub(crate) fn status_for(reason: Reason) -> Option<u16> {
         | Reason::RegistrationsFull
         | Reason::TransactionsFull
         | Reason::DialogsFull => 503,
+        Reason::RegistrarsFailed => 504,
         Reason::UnsupportedVersion => 505,
         Reason::TooLarge => 513,
         _ => return None,

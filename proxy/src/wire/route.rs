@@ -1,26 +1,33 @@
 //! Route sets, and the next hop that they lead to (RFC 3261 12.1, 16.6).
 
+use std::sync::Arc;
+
 use mayday_sip::{NameAddr, SipUri, Uri, parse_ip};
 
 use super::text::put;
 use crate::config::Config;
+use crate::engine::Shared;
 use crate::flow::{Destination, Endpoint, Side, Transport};
+use crate::pool::{Hop, PeerSet, Peers};
+use crate::time::Time;
 
 /// The way into the core that a handset's requests must take.
-#[derive(Debug, PartialEq, Eq)]
 pub(crate) struct RouteSet {
     /// The values of Route, with commas between them.
     pub(crate) values: Box<[u8]>,
     /// Whether the first value lacks `lr`.
     pub(crate) strict: bool,
+    /// With `named`, it serves only while the name has no servers.
     pub(crate) next_hop: Destination,
+    /// The servers of the first value, if that has a host name.
+    named: Option<Arc<Peers>>,
 }
 
 impl RouteSet {
-    /// `otherwise` is the next hop if `values` is empty or does not start with an address that we
-    /// can reach.
+    /// `otherwise` is the next hop if `values` is empty or does not start with a host that we can
+    /// reach. The values must come from the core, since a name in them is looked up.
     pub(crate) fn new<'a>(
-        config: &Config,
+        shared: &Shared,
         values: impl Iterator<Item = &'a [u8]> + Clone,
         otherwise: Destination,
     ) -> Self {
@@ -31,18 +38,41 @@ impl RouteSet {
             let separator = if joined.is_empty() { "" } else { ", " };
             put!(&mut joined, separator, value);
         }
+        let next_hop = first.as_ref().and_then(|uri| core_hop(&shared.config, uri));
+        let named = first
+            .as_ref()
+            .filter(|_| next_hop.is_none())
+            .and_then(|uri| {
+                shared
+                    .names
+                    .peers(&shared.keys, uri.host, uri.port, transport_of(uri))
+            });
         Self {
             values: joined.into(),
-            strict: first
-                .as_ref()
-                .is_some_and(|uri| uri.params.get("lr").is_none()),
-            next_hop: first
-                .and_then(|uri| core_hop(config, &uri))
-                .unwrap_or(otherwise),
+            strict: first.is_some_and(|uri| uri.params.get("lr").is_none()),
+            next_hop: next_hop.unwrap_or(otherwise),
+            named,
         }
     }
 
-    /// With no route set, requests go straight to the remote target.
+    /// The route that has `uri` alone, or nothing if that is empty.
+    pub(crate) fn to_peer(uri: &str, next_hop: Destination) -> Self {
+        let parsed = Uri::parse(uri.as_bytes()).ok().and_then(Uri::into_sip);
+        let values = match parsed {
+            _ if uri.is_empty() => String::new(),
+            Some(parsed) if parsed.params.get("lr").is_some() => format!("<{uri}>"),
+            _ => format!("<{uri};lr>"),
+        };
+        Self {
+            values: values.into_bytes().into(),
+            strict: false,
+            next_hop,
+            named: None,
+        }
+    }
+
+    /// With no route set, requests go straight to the remote target. A name there is not looked
+    /// up, since the far handset may have chosen it.
     pub(crate) fn follow_contact(&mut self, config: &Config, contact: Option<&[u8]>) {
         if self.values.is_empty()
             && let Some(hop) = contact
@@ -51,6 +81,35 @@ impl RouteSet {
         {
             self.next_hop = hop;
         }
+    }
+
+    /// The servers of its name, while they are being looked up for the first time.
+    pub(crate) fn awaited(&self) -> Option<Arc<Peers>> {
+        self.named
+            .as_ref()
+            .filter(|peers| peers.is_awaited())
+            .cloned()
+    }
+
+    /// Among the servers of a name, the one that gave us the route has the state that goes with it.
+    /// Otherwise all requests of a call choose alike.
+    #[inline]
+    pub(crate) fn first_hop(&self, shared: &Shared, now: Time, call_id: &[u8]) -> Hop {
+        let named = self.named.as_ref().and_then(|peers| {
+            let (pool, giver) = (peers.pool(), self.next_hop.remote.address());
+            let known = (pool.members.iter()).position(|member| {
+                member.route.next_hop.remote.address() == giver && member.is_up()
+            });
+            let by_call = || {
+                pool.choose(
+                    PeerSet::default(),
+                    now,
+                    shared.keys.texts_key((), [call_id]),
+                )
+            };
+            Some(pool.hop(known.or_else(by_call)?))
+        });
+        named.unwrap_or_else(|| self.next_hop.into())
     }
 }
 
@@ -63,47 +122,34 @@ pub(crate) fn sip_uri_in(value: &[u8]) -> Option<SipUri<'_>> {
 
 /// Where a URI with a numeric host points (RFC 3263 4.1).
 pub(crate) fn endpoint_of(uri: &SipUri) -> Option<Endpoint> {
-    let ip = parse_ip(uri.host)?;
-    let transport = transport_of(uri);
     Some(Endpoint {
-        transport,
-        ip,
-        port: uri.port.unwrap_or(transport.default_port()),
+        ip: parse_ip(uri.host)?,
+        transport: transport_of(uri).unwrap_or(Transport::Udp),
+        port: port_of(uri),
     })
 }
 
 /// `sips` means TLS, whatever the parameter says (RFC 3261 26.2.2).
-fn transport_of(uri: &SipUri) -> Transport {
+fn transport_of(uri: &SipUri) -> Option<Transport> {
     match uri.params.get("transport") {
-        _ if uri.secure => Transport::Tls,
-        Some(param) if param.value.eq_ignore_ascii_case(b"tcp") => Transport::Tcp,
-        Some(param) if param.value.eq_ignore_ascii_case(b"tls") => Transport::Tls,
-        _ => Transport::Udp,
+        _ if uri.secure => Some(Transport::Tls),
+        Some(param) if param.value.eq_ignore_ascii_case(b"tcp") => Some(Transport::Tcp),
+        Some(param) if param.value.eq_ignore_ascii_case(b"tls") => Some(Transport::Tls),
+        param => param.map(|_| Transport::Udp),
     }
 }
 
 pub(super) fn port_of(uri: &SipUri) -> u16 {
-    uri.port.unwrap_or_else(|| transport_of(uri).default_port())
+    let default = || transport_of(uri).unwrap_or(Transport::Udp).default_port();
+    uri.port.unwrap_or_else(default)
 }
 
-/// Every element supports UDP and TCP (RFC 3261 18), so the one that we lack is no obstacle.
-/// Nothing stands in for TLS.
 fn core_hop(config: &Config, uri: &SipUri) -> Option<Destination> {
     if let own @ Some(_) = own_hop(config, uri) {
         return own;
     }
-    let named =
-        endpoint_of(uri).filter(|named| !named.ip.is_unspecified() && !named.ip.is_multicast())?;
-    [named.transport, Transport::Udp, Transport::Tcp]
-        .into_iter()
-        .filter(|&transport| named.transport != Transport::Tls || transport == Transport::Tls)
-        .find_map(|transport| {
-            let listener = config.listener_toward(Side::Core, transport, named.address())?;
-            Some(Destination::listening(
-                listener,
-                Endpoint { transport, ..named },
-            ))
-        })
+    let named = endpoint_of(uri)?;
+    config.core_hop(named.transport, named.address())
 }
 
 /// A call between two of our handsets may lead back to us, under a name that need not work from
@@ -112,7 +158,8 @@ fn own_hop(config: &Config, uri: &SipUri) -> Option<Destination> {
     let mut listeners = config.listeners.iter().zip(&config.advertised);
     let (own, _) = listeners.find(|(listener, advertised)| {
         advertised.as_ref().is_some_and(|own| own.is_named_by(uri))
-            && (listener.side, listener.transport) == (Side::Core, transport_of(uri))
+            && (listener.side, listener.transport)
+                == (Side::Core, transport_of(uri).unwrap_or(Transport::Udp))
     })?;
     let remote = Endpoint {
         transport: own.transport,

@@ -132,7 +132,7 @@ impl Setup {
     /// Failover is slow and there are no probes, so that only a test of them meets either.
     fn usual_config(&self, network: &Network, access: SocketAddr) -> String {
         let node = Self::node();
-        let core = self.core;
+        let (core, name_server) = (self.core, network.name_server());
         let trusted = if self.core_ipv6 {
             "::1/128".into()
         } else {
@@ -166,6 +166,8 @@ impl Setup {
             numbers = {{ 000 = "sos", 106 = "sos.fire" }}
             [limits]
             source_rate = 0
+            [dns]
+            servers = ["{name_server}"]
             "#
         )
     }

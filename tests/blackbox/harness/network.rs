@@ -64,6 +64,11 @@ impl Network {
         Ipv4Addr::new(127, self.prefix[0], self.prefix[1], host)
     }
 
+    /// Nothing answers there unless a test starts a server.
+    pub(crate) fn name_server(&self) -> SocketAddr {
+        (self.ip(53), 5353).into()
+    }
+
     /// IPv6 has one loopback address, so its hosts differ by port.
     pub(crate) fn address(&self, host: u8, ipv6: bool) -> SocketAddr {
         if !ipv6 {

@@ -91,9 +91,9 @@ pub(super) struct Connection {
 impl Connection {
     /// `None` if it needs a TLS session and cannot have one.
     pub(super) fn new(driver: &Driver, socket: Socket, flow: Flow, accepted: bool) -> Option<Self> {
-        let (config, now) = (&driver.shared.config, driver.now);
+        let (shared, now) = (&*driver.shared, driver.now);
         Some(Self {
-            secure: match config.listener(flow.listener).transport {
+            secure: match shared.config.listener(flow.listener).transport {
                 Transport::Tls => Some(Secure::new(driver, flow, accepted)?),
                 _ => None,
             },
@@ -101,7 +101,7 @@ impl Connection {
             flow,
             accepted,
             current: false,
-            lane: first_lane(config, flow),
+            lane: first_lane(shared, flow),
             emergency_credit: EMERGENCY_CREDIT,
             claim: None,
             abandoned: false,

@@ -8,7 +8,7 @@ use socket2::Socket;
 use super::connection::Connection;
 use super::quota::Claim;
 use super::{Command, ConnectionId, Connections, Ending};
-use crate::config::Config;
+use crate::engine::Shared;
 use crate::flow::{Flow, ListenerId, Side, host_of};
 use crate::io::driver::Driver;
 use crate::io::{Lane, sockets};
@@ -22,7 +22,8 @@ pub(super) const EMERGENCY_CREDIT: u8 = 16;
 const RESERVE_PER_HOST: u8 = 16;
 
 /// The lane of a new connection. Only handsets' connections change theirs.
-pub(super) fn first_lane(config: &Config, flow: Flow) -> Lane {
+pub(super) fn first_lane(shared: &Shared, flow: Flow) -> Lane {
+    let config = &shared.config;
     let side = config.listener(flow.listener).side;
     let ip = flow.remote.ip();
     match side {
@@ -30,6 +31,9 @@ pub(super) fn first_lane(config: &Config, flow: Flow) -> Lane {
             .emergency_sources(side)
             .any(|network| network.contains(&ip)) =>
         {
+            Lane::Emergency
+        }
+        Side::Core if shared.ecscfs.has_address(ip) && !shared.registrars.has_address(ip) => {
             Lane::Emergency
         }
         Side::Core => Lane::InProgress,

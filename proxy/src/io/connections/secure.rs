@@ -51,8 +51,8 @@ impl Secure {
             Session::server(tls, config.listener(flow.listener).side)
         } else {
             // The name that the peer must prove, if it is not known by its address.
-            let name = None;
-            Session::client(tls, name, flow.remote.ip())
+            let name = driver.shared.names.tls_name(flow.remote);
+            Session::client(tls, name.as_deref(), flow.remote.ip())
         };
         Some(Box::new(Self {
             session: session?,
@@ -125,7 +125,7 @@ impl Connections {
             self.decrypt(driver, id, bytes);
             return self.limit_unfinished(driver);
         }
-        let (held, lane) = (secure.held(), first_lane(&driver.shared.config, *flow));
+        let (held, lane) = (secure.held(), first_lane(&driver.shared, *flow));
         secure.read += bytes.len();
         let (holds, read) = (secure.held(), secure.read);
         let waits = *accepted && secure.session.awaits_hello();
