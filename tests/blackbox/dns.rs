@@ -242,3 +242,18 @@ fn a_tls_server_must_prove_the_name_in_the_uri() {
     let sent = caller.send(caller.invite("tel:112"));
     assert_eq!(Party::first_to_receive(&lab.ecscf, &sent).0, 2);
 }
+
+#[test]
+fn a_name_in_the_hosts_file_needs_no_name_server() {
+    let ecscf = UdpSocket::bind("127.0.0.1:0").unwrap();
+    ecscf.set_read_timeout(Some(PATIENCE)).unwrap();
+    let port = ecscf.local_addr().unwrap().port();
+    let lab = udp_core()
+        .config(&format!("emergency.ecscf = ['sip:localhost:{port}']"))
+        .start();
+    let caller = lab.handset();
+    caller.send(caller.invite("tel:112"));
+    let mut request = [0; 4096];
+    ecscf.recv(&mut request).unwrap();
+    assert!(request.starts_with(b"INVITE urn:service:sos "));
+}

@@ -3,10 +3,10 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use hickory_resolver::TokioResolver;
 use hickory_resolver::net::{DnsError, NetError};
-use hickory_resolver::proto::op::ResponseCode;
-use hickory_resolver::proto::rr::{RData, RecordType};
+use hickory_resolver::proto::op::{self, ResponseCode};
+use hickory_resolver::proto::rr::{Name, RData, RecordType};
+use hickory_resolver::{Hosts, TokioResolver};
 
 use super::Query;
 use crate::config::Config;
@@ -26,6 +26,7 @@ const MAX_RECORDS: usize = 16;
 /// One search, and what it has found.
 pub(super) struct Search<'a> {
     resolver: &'a TokioResolver,
+    hosts: &'a Hosts,
     config: &'a Config,
     pub(super) targets: Vec<Target>,
     /// The least time to live of the records used.
@@ -39,11 +40,13 @@ pub(super) struct Search<'a> {
 impl<'a> Search<'a> {
     pub(super) async fn run(
         resolver: &'a TokioResolver,
+        hosts: &'a Hosts,
         config: &'a Config,
         query: &Query,
     ) -> Self {
         let mut search = Self {
             resolver,
+            hosts,
             config,
             targets: Vec::new(),
             ttl: Duration::MAX,
@@ -51,7 +54,7 @@ impl<'a> Search<'a> {
             is_guess: false,
         };
         let mut has_services = false;
-        if query.port.is_none() {
+        if query.port.is_none() && search.in_hosts_file(&query.host).is_none() {
             for (place, (transport, name)) in (0..).zip(search.services(query).await) {
                 has_services |= search.follow_service(place, transport, &name).await;
             }
@@ -136,8 +139,12 @@ impl<'a> Search<'a> {
             if !listeners.any(|own| own.side == Side::Core && own.address.is_ipv4() == ipv4) {
                 continue;
             }
-            let records = self.ask(host, kind).await;
-            let addresses = records.iter().filter_map(RData::ip_addr);
+            let records = match self.in_hosts_file(host) {
+                Some(records) => records,
+                None => self.ask(host, kind).await,
+            };
+            let addresses =
+                (records.iter().filter_map(RData::ip_addr)).filter(|ip| ip.is_ipv4() == ipv4);
             let reach = |ip: IpAddr| self.config.core_hop(transport, SocketAddr::new(ip, port));
             // A name that leads back to us would make requests loop.
             let is_own = |address| {
@@ -158,6 +165,18 @@ impl<'a> Search<'a> {
             .map(|to| Target { to, rank, weight });
         let room = MAX_MEMBERS - self.targets.len();
         self.targets.extend(targets.take(room));
+    }
+
+    /// A name that is there needs no name server, and so must not wait for one.
+    fn in_hosts_file(&self, host: &str) -> Option<Vec<RData>> {
+        let name = Name::from_ascii(host).ok()?;
+        let lookups = [RecordType::A, RecordType::AAAA].map(|kind| {
+            self.hosts
+                .lookup_static_host(&op::Query::query(name.clone(), kind))
+        });
+        let records = lookups.iter().flatten().flat_map(|lookup| lookup.answers());
+        let records: Vec<_> = records.map(|record| record.data.clone()).collect();
+        (!records.is_empty()).then_some(records)
     }
 
     async fn ask(&mut self, name: &str, kind: RecordType) -> Vec<RData> {

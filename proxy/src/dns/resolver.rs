@@ -7,9 +7,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use hickory_resolver::TokioResolver;
 use hickory_resolver::config::{NameServerConfig, ResolverConfig};
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
+use hickory_resolver::{Hosts, TokioResolver};
 use tokio::sync::oneshot;
 
 use super::Query;
@@ -42,6 +42,7 @@ pub(crate) struct Resolver {
 struct Context {
     shared: Arc<Shared>,
     resolver: TokioResolver,
+    hosts: Arc<Hosts>,
 }
 
 /// One name, from search to search.
@@ -62,6 +63,7 @@ impl Resolver {
             .build()?;
         let context = Context {
             shared: Arc::clone(shared),
+            hosts: Arc::new(Hosts::from_system().unwrap_or_default()),
             resolver: resolver(&shared.config)?,
         };
         let pools = [&shared.registrars, &shared.ecscfs];
@@ -149,7 +151,13 @@ fn watches(peers: &Peers) -> impl Iterator<Item = Watch> {
 impl Watch {
     /// Searches once, and returns the time until the next search.
     async fn refresh(&mut self, context: &Context, peers: &Peers) -> Duration {
-        let search = Search::run(&context.resolver, &context.shared.config, &self.query).await;
+        let search = Search::run(
+            &context.resolver,
+            &context.hosts,
+            &context.shared.config,
+            &self.query,
+        )
+        .await;
         let host = &self.query.host;
         let is_better = !(search.targets.is_empty() || search.is_guess && self.has_targets);
         self.has_targets |= is_better;
