@@ -70,6 +70,7 @@ pub(crate) struct Pool {
     down_for: Duration,
 }
 
+#[derive(Clone)]
 pub(crate) struct Member {
     /// As configured; empty for a name in a route.
     pub(crate) uri: String,
@@ -227,6 +228,22 @@ impl Pool {
             pool: Some(Arc::clone(self)),
             peer,
         }
+    }
+
+    /// A pool for one request, which tries `route` first, at position 0, and then these peers.
+    pub(crate) fn behind(&self, route: RouteSet) -> Arc<Self> {
+        let first = Member {
+            uri: String::new(),
+            route,
+            priority: 0,
+            weight: 1,
+            health: Arc::default(),
+        };
+        let others = self.members.iter().take(MAX_MEMBERS - 1).cloned();
+        Arc::new(Self {
+            members: [first].into_iter().chain(others).collect(),
+            down_for: self.down_for,
+        })
     }
 
     /// The best peer not yet tried. One that is down comes after all others, but it does come.

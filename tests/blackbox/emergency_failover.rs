@@ -37,6 +37,23 @@ fn assert_released(ecscf: &Party, invite: &Sip) {
 }
 
 #[test]
+fn a_call_that_policy_sends_through_the_scscf_falls_back_to_an_ecscf() {
+    let lab = Lab::with("emergency.through_scscf = true");
+    let handset = lab.registered();
+    let invite = handset.send(handset.invite("urn:service:sos"));
+    let first = lab.scscf.expect(&invite);
+    assert_eq!(
+        first.values("Route"),
+        [lab.scscf.route(), lab.ecscf[0].route()]
+    );
+    lab.scscf.answer(&first, 403);
+    let second = lab.ecscf[0].expect(&invite);
+    assert_eq!(second.values("Route"), [lab.ecscf[0].route()]);
+    lab.ecscf[0].answer(&second, 200);
+    handset.expect_status(&invite, 200);
+}
+
+#[test]
 fn a_silent_ecscf_is_left_after_failover_after() {
     let lab = Lab::with(QUICK_FAILOVER);
     let handsets = lab.emergency_callers();

@@ -234,6 +234,8 @@ pub(crate) struct Emergency {
     pub(crate) shorten_to: Option<Vec<String>>,
     /// The Resource-Priority value of emergency requests toward the core (RFC 7135).
     pub(crate) resource_priority: Option<&'static str>,
+    /// Whether requests of our own subscribers go through their S-CSCF first.
+    pub(crate) through_scscf: bool,
     /// Whether `urn:service:test.sos` goes to the E-CSCFs (RFC 6881 15).
     pub(crate) test_calls: bool,
     /// The URIs and domains whose callbacks are honoured. When absent, all are.

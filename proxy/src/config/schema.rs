@@ -60,6 +60,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "dscp",
             "shorten_to",
             "resource_priority",
+            "through_scscf",
             "test_calls",
             "psaps",
             "numbers",

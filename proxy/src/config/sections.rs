@@ -254,6 +254,9 @@ fn emergency(section: &Section<'_>, listeners: &[Listener]) -> Result<Emergency>
         shorten_to: texts(section, "shorten_to", syntax::service)?,
         resource_priority: section
             .optional("resource_priority", |value| value.choice(&esnet, &[]))?,
+        through_scscf: section
+            .optional("through_scscf", Value::boolean)?
+            .unwrap_or(false),
         test_calls: section
             .optional("test_calls", Value::boolean)?
             .unwrap_or(true),

@@ -13,7 +13,7 @@ pub(crate) use callback::Psaps;
 pub(crate) use lists::{Lists, Match, Scope};
 pub(crate) use location::{is_access_of, visited_country};
 pub(crate) use probe::Prober;
-pub(crate) use screening::screen;
+pub(crate) use screening::{route_through_scscf, screen};
 pub(crate) use service::{Service, is_test};
 
 use crate::security::FlowToken;
@@ -28,4 +28,6 @@ pub(crate) struct Caller {
     pub(crate) unaware: bool,
     /// A test call must get no 380, which would make the handset place a real one.
     pub(crate) test: bool,
+    /// Whether the first attempt goes through its S-CSCF.
+    pub(crate) through_scscf: bool,
 }

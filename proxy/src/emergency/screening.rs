@@ -1,4 +1,5 @@
-//! The cases in which an emergency request must be tried elsewhere (TS 24.229 5.2.10.4, 5.2.10.5).
+//! The cases in which an emergency request does not go straight to an E-CSCF (TS 24.229 5.2.10.3
+//! to 5.2.10.5).
 
 use mayday_sip::{HeaderName, MediaType, Message, sdp_lines};
 
@@ -6,6 +7,7 @@ use super::{Service, is_access_of, visited_country};
 use crate::config::Config;
 use crate::metrics::Reason;
 use crate::registration::Registration;
+use crate::wire::route::RouteSet;
 
 /// Fails with the reason for a 380.
 pub(crate) fn screen(
@@ -38,6 +40,21 @@ pub(crate) fn screen(
     } else {
         Ok(())
     }
+}
+
+/// The caller's Service-Route, if policy sends the request that way (TS 24.229 5.2.10.3 and
+/// 5.2.10.4, step 1A). A visitor's S-CSCF is abroad, and a strict router would take the URN's place.
+pub(crate) fn route_through_scscf<'a>(
+    config: &Config,
+    message: &Message,
+    registration: Option<&'a Registration>,
+) -> Option<&'a RouteSet> {
+    let registration = registration.filter(|_| config.emergency.through_scscf)?;
+    let route = &*registration.service_route;
+    let is_at_home =
+        registration.is_own_subscriber && visited_country(message, &config.node.mcc).is_none();
+    (is_at_home && !registration.deregistered && !route.values.is_empty() && !route.strict)
+        .then_some(route)
 }
 
 fn offers_circuit_switched(message: &Message) -> bool {

@@ -101,6 +101,8 @@ impl Proxy<'_> {
         if let Some(pool) = &downstream.pool {
             pool.members[attempt.peer].note_response(response.status, self.link.now);
         }
+        let is_from_scscf = response.attempt == 0
+            && matches!(downstream.purpose, Purpose::Emergency(caller) if caller.through_scscf);
         let is_unwanted = downstream.cancelled && attempt.is_superseded();
         match response.status {
             200..300 if awaited && !is_unwanted => {
@@ -114,6 +116,10 @@ impl Proxy<'_> {
             // RFC 3263 4.3.
             503 if downstream.pool.is_some() => self.fail_over(transaction, Failure::Unavailable),
             300..=399 | 480 if !is_relayed => self.fail_over(transaction, Failure::Unavailable),
+            // The S-CSCF may have lost the registration. Only a PSAP is busy or declines.
+            400..=485 | 488..=599 | 604 if is_from_scscf && !downstream.cancelled => {
+                self.fail_over(transaction, Failure::Unavailable)
+            }
             // It may not go upstream (RFC 4320 4.2).
             408 if !invite => self.fail_over(transaction, Failure::Silence),
             // The caller has not cancelled, so Timer C has.

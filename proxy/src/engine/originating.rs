@@ -7,7 +7,8 @@ use super::receive::is_reconnection;
 use super::{Proxy, Shared};
 use crate::dialog::{Dialog, Icid, Party, User, creates_dialog};
 use crate::emergency::{
-    Caller, Match, Scope, Service, is_access_of, is_test, screen, visited_country,
+    Caller, Match, Scope, Service, is_access_of, is_test, route_through_scscf, screen,
+    visited_country,
 };
 use crate::flow::Endpoint;
 use crate::metrics::Reason;
@@ -58,14 +59,14 @@ impl<'a> Origin<'a> {
         out: &mut Vec<u8>,
         own: &OwnNames,
         icid: &Icid,
-        emergency: bool,
+        (emergency, through_scscf): (bool, bool),
     ) {
         if let Some(registration) = self.registration {
             registration
                 .identities
                 .put_asserted(out, self.request.message, emergency);
         }
-        own.put_charging_vector(out, icid, !emergency);
+        own.put_charging_vector(out, icid, !emergency || through_scscf);
     }
 }
 
@@ -195,6 +196,7 @@ impl Proxy<'_> {
             path: None,
             unaware: false,
             test: true,
+            through_scscf: false,
         };
         let route = &pool.members[peer].route;
         self.send_new(
@@ -221,19 +223,26 @@ impl Proxy<'_> {
         self.link.radio |= is_access_of(request.message, &shared.config.radio.access_types);
         request.validate(true)?;
         self.check_rate(request, registration.is_some())?;
+        let service_route = route_through_scscf(&shared.config, request.message, registration);
         let caller = Caller {
             path: registration
                 .map(|registration| FlowToken::new(&shared.keys, origin.handset, registration.id)),
             unaware: found.dialled && registration.is_some_and(|registration| !registration.sos),
             test: false,
+            through_scscf: service_route.is_some(),
         };
         let sent =
             screen(&shared.config, request.message, found.service, registration).and_then(|()| {
                 self.check_room(request)?;
-                let pool = shared.ecscfs.pool();
-                let peer = pool
+                let mut pool = shared.ecscfs.pool();
+                let mut peer = pool
                     .choose(PeerSet::default(), self.link.now, origin.key)
                     .ok_or(Reason::EcscfsFailed)?;
+                if let Some(route) = service_route {
+                    let scscf = route.first_hop(shared, self.link.now, request.call_id).to;
+                    let route = route.followed_by(&pool.members[peer].route, scscf);
+                    (pool, peer) = (pool.behind(route), 0);
+                }
                 self.send_new(
                     origin,
                     &pool.members[peer].route,
@@ -262,6 +271,7 @@ impl Proxy<'_> {
             registration,
         } = *origin;
         self.check_throttle(request.method, hop.to, Rank::New(Class::Call))?;
+        let through_scscf = matches!(purpose, Purpose::Emergency(caller) if caller.through_scscf);
         let icid = Icid::new(key, now);
         let edits = origin.edits(shared, route, service);
         let routed = Routed {
@@ -277,7 +287,7 @@ impl Proxy<'_> {
             &mut self.state.transactions,
             &mut self.link,
             |out| {
-                origin.put_fields(out, &shared.own, &icid, emergency);
+                origin.put_fields(out, &shared.own, &icid, (emergency, through_scscf));
             },
         )?;
         let dialog = creates_dialog(request.method).then(|| {

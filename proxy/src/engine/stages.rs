@@ -79,7 +79,12 @@ impl Stages {
         origin
             .edits(shared, route, service)
             .write(out, request, &shared.own, via, |out| {
-                origin.put_fields(out, &shared.own, &Icid::Own(key), service.is_some());
+                origin.put_fields(
+                    out,
+                    &shared.own,
+                    &Icid::Own(key),
+                    (service.is_some(), false),
+                );
             });
         Some(())
     }

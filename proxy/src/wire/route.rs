@@ -12,6 +12,7 @@ use crate::pool::{Hop, PeerSet, Peers};
 use crate::time::Time;
 
 /// The way into the core that a handset's requests must take.
+#[derive(Clone)]
 pub(crate) struct RouteSet {
     /// The values of Route, with commas between them.
     pub(crate) values: Box<[u8]>,
@@ -66,6 +67,16 @@ impl RouteSet {
         Self {
             values: values.into_bytes().into(),
             strict: false,
+            next_hop,
+            named: None,
+        }
+    }
+
+    /// This route and then `last`, entered at `next_hop`.
+    pub(crate) fn followed_by(&self, last: &Self, next_hop: Destination) -> Self {
+        Self {
+            values: [&*self.values, b", ", &last.values].concat().into(),
+            strict: self.strict,
             next_hop,
             named: None,
         }

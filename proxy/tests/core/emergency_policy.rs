@@ -60,6 +60,76 @@ fn whatever_plainly_asks_for_sos_goes_on_as_a_well_formed_urn() {
     }
 }
 
+const SERVICE_ROUTE: &str = "<sip:orig@127.0.0.20:5080;lr>";
+
+/// Calls 112 under the policy of going through the S-CSCF.
+fn through_scscf(settings: &[&str], registered_with: &str) -> Lab {
+    let mut lab = Lab::with(&[settings, &["emergency.through_scscf = true"]].concat());
+    lab.register(HANDSET, registered_with);
+    dial(&mut lab, HANDSET, "tel:112");
+    lab
+}
+
+#[test]
+fn by_policy_a_call_goes_through_the_scscf_with_the_ecscf_last() {
+    for status in [200, 486, 603] {
+        let mut lab = through_scscf(&[], &format!("Service-Route: {SERVICE_ROUTE}\r\n"));
+        let invite = lab.last(SCSCF, "INVITE urn:service:sos ");
+        assert_eq!(
+            field(&invite, "Route"),
+            format!("{SERVICE_ROUTE}, <sip:{};transport=udp;lr>", ECSCF[0])
+        );
+        assert!(field(&invite, "P-Charging-Vector").contains(";orig-ioi="));
+        lab.receive(SCSCF, response(&invite, status, ""));
+        // It dialled a number, so a refusal becomes 380.
+        lab.last(HANDSET, if status == 200 { "200" } else { "380" });
+        lab.wait(10);
+        assert_eq!(lab.times(ECSCF[0], "INVITE"), []);
+        lab.assert_drains();
+    }
+}
+
+#[test]
+fn every_ecscf_is_tried_directly_when_the_scscf_fails() {
+    for (status, at) in [
+        (0, 10),
+        (100, 40),
+        (302, 0),
+        (403, 0),
+        (480, 0),
+        (500, 0),
+        (604, 0),
+    ] {
+        let mut lab = through_scscf(&[], &format!("Service-Route: {SERVICE_ROUTE}\r\n"));
+        if status != 0 {
+            lab.receive(SCSCF, response(&lab.last(SCSCF, "INVITE"), status, ""));
+        }
+        lab.wait(6);
+        for (ecscf, at) in ECSCF.into_iter().zip([at, at + 10]) {
+            assert_eq!(lab.times(ecscf, "INVITE")[0], at, "after {status}");
+            let route = format!("<sip:{ecscf};transport=udp;lr>");
+            assert_eq!(field(&lab.last(ecscf, "INVITE"), "Route"), route);
+        }
+        lab.assert_drains();
+    }
+}
+
+#[test]
+fn visitors_and_callers_without_a_usable_service_route_skip_the_scscf() {
+    let route = format!("Service-Route: {SERVICE_ROUTE}\r\n");
+    let mut stranger = through_scscf(&[], &route);
+    dial(&mut stranger, "127.0.1.2:5060", "tel:112");
+    for lab in [
+        through_scscf(&["node.domain = 'visited.example'"], &route),
+        through_scscf(&[], ""),
+        through_scscf(&[], &route.replace(";lr", "")),
+        stranger,
+    ] {
+        assert_eq!(lab.times(ECSCF[0], "INVITE"), [0]);
+        assert_eq!(lab.times(SCSCF, "INVITE"), []);
+    }
+}
+
 #[test]
 fn a_test_call_goes_to_the_ecscfs_without_priority_and_never_gets_380() {
     let mut lab = Lab::with(&["emergency.resource_priority = 'esnet.1'"]);
