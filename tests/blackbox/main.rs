@@ -28,6 +28,7 @@ mod emergency_numbers;
 mod emergency_pool;
 mod emergency_rejection;
 mod flawed_streams;
+mod foreign;
 mod forwarding;
 mod large_requests;
 mod limits;

@@ -8,11 +8,11 @@ use crate::harness::*;
 const CALLS_PER_HANDSET: u32 = 2000;
 const LIMIT: Duration = Duration::from_secs(240);
 
-const ACCESS: u8 = 10;
-const CORE: u8 = 11;
-const REGISTRAR: u8 = 20;
+pub(crate) const ACCESS: u8 = 10;
+pub(crate) const CORE: u8 = 11;
+pub(crate) const REGISTRAR: u8 = 20;
 const SCSCF: u8 = 22;
-const ECSCF: u8 = 31;
+pub(crate) const ECSCF: u8 = 31;
 
 /// Host, parameters of the registered contact (if it registers), dialled URI.
 const HANDSETS: [(u8, Option<&str>, &str); 5] = [
@@ -23,19 +23,19 @@ const HANDSETS: [(u8, Option<&str>, &str); 5] = [
     (105, None, "tel:911"),
 ];
 
-struct Bench {
-    network: Network,
-    transport: Transport,
+pub(crate) struct Bench {
+    pub(crate) network: Network,
+    pub(crate) transport: Transport,
 }
 
 /// A SIPp that must complete so many calls.
-struct Sipp {
+pub(crate) struct Sipp {
     process: Process,
     calls: u32,
 }
 
 impl Bench {
-    fn uri(&self, host: u8) -> String {
+    pub(crate) fn uri(&self, host: u8) -> String {
         format!(
             "sip:{}{}",
             self.network.address(host, false),
@@ -130,19 +130,29 @@ impl Bench {
     }
 
     /// Returns once it listens.
-    fn server(&self, scenario: &str, host: u8, calls: u32, keys: &[(&str, &str)]) -> Sipp {
+    pub(crate) fn server(
+        &self,
+        scenario: &str,
+        host: u8,
+        calls: u32,
+        keys: &[(&str, &str)],
+    ) -> Sipp {
         let mut process = Process::spawn(self.sipp(scenario, host, calls, keys), &[]);
+        self.await_listener(&mut process, host);
+        Sipp { process, calls }
+    }
+
+    pub(crate) fn await_listener(&self, process: &mut Process, host: u8) {
         // Port 5060 with no peer, which leaves out the old connections of an earlier run.
         let socket = format!(
             "{:08X}:13C4 00000000:0000",
             u32::from_ne_bytes(self.network.ip(host).octets())
         );
-        eventually("SIPp to listen", || {
-            assert_eq!(process.exit_status(), None, "SIPp did not start");
+        eventually("a peer to listen", || {
+            assert_eq!(process.exit_status(), None, "it did not start");
             let sockets = std::fs::read_to_string(format!("/proc/net/{}", self.transport)).unwrap();
             sockets.contains(&socket).then_some(())
         });
-        Sipp { process, calls }
     }
 
     fn handset(&self, scenario: &str, host: u8, calls: u32, keys: &[(&str, &str)]) -> Sipp {
@@ -192,7 +202,7 @@ impl Bench {
 }
 
 impl Sipp {
-    fn finish(mut self) {
+    pub(crate) fn finish(mut self) {
         let status = self.process.wait(LIMIT);
         let statistics = self.process.file("statistics");
         let (names, last) = (

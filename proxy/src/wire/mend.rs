@@ -197,8 +197,10 @@ impl<'a> Remains<'a> {
                 if put_if(out, "Via", sent_by, |sent_by| Via::parse(sent_by).is_ok()) {
                     out.truncate(out.len() - "\r\n".len());
                 } else {
-                    let transport = if flow.is_reliable() { "TCP " } else { "UDP " };
-                    put!(out, "Via: SIP/2.0/", transport, flow.remote.address());
+                    put!(out, "Via: SIP/2.0/");
+                    let transport = flow.remote.transport.name().bytes();
+                    out.extend(transport.map(|byte| byte.to_ascii_uppercase()));
+                    put!(out, " ", flow.remote.address());
                 }
                 if let Some(branch) = token_after(value, b"branch") {
                     put!(out, ";branch=", branch);

@@ -62,9 +62,13 @@ impl Process {
         Self { child, folder }
     }
 
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
     /// Empty if there is no such file.
     pub(crate) fn file(&self, name: &str) -> String {
-        String::from_utf8_lossy(&fs::read(self.folder.path().join(name)).unwrap_or_default()).into()
+        String::from_utf8_lossy(&fs::read(self.path(name)).unwrap_or_default()).into()
     }
 
     pub(crate) fn log(&self) -> String {

@@ -1,0 +1,54 @@
+//! A capture of the loopback interface, and what tshark makes of it.
+
+use std::net::{Ipv4Addr, UdpSocket};
+use std::process::Command;
+
+use rustix::process::Signal;
+
+use crate::harness::*;
+
+/// Remarks on TCP's sequence numbers and resets are of another group.
+pub(super) const FAULTY: &str = r#"_ws.malformed || _ws.expert.group == "Malformed"
+    || _ws.expert.group == "Protocol" && !tcp.connection.syn || sip.unrecognized_header
+    || udp && !sip"#;
+
+pub(super) struct Capture(Process);
+
+impl Capture {
+    /// Returns once packets are being kept.
+    pub(super) fn start() -> Self {
+        let mut command = Command::new("dumpcap");
+        command.args(["-q", "-i", "lo", "-B", "16", "-w", "capture"]);
+        let capture = Self(Process::spawn(command, &[]));
+        capture.await_mark("the capture starts here");
+        capture
+    }
+
+    pub(super) fn stop(&mut self) {
+        self.await_mark("the capture ends here");
+        self.0.signal(Signal::INT);
+        assert!(self.0.wait(PATIENCE).success());
+    }
+
+    /// These fields of each packet that passes the display filter, a line for each.
+    pub(super) fn read(&self, filter: &str, fields: &[&str]) -> String {
+        let output = Command::new("tshark")
+            .args(["-n", "-Y", filter, "-T", "fields", "-r"])
+            .arg(self.0.path("capture"))
+            .args(fields.iter().flat_map(|field| ["-e", field]))
+            .output()
+            .expect("cannot start tshark");
+        let errors = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success(), "{errors}");
+        String::from_utf8_lossy(&output.stdout).into()
+    }
+
+    fn await_mark(&self, mark: &str) {
+        let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+        socket.connect(socket.local_addr().unwrap()).unwrap();
+        eventually(mark, || {
+            socket.send(mark.as_bytes()).unwrap();
+            self.0.file("capture").contains(mark).then_some(())
+        });
+    }
+}
