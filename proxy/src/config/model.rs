@@ -181,6 +181,8 @@ pub(crate) struct Core {
     pub(crate) reg_event: bool,
     /// Otherwise the SUBSCRIBE goes to a registrar.
     pub(crate) reg_event_along_service_route: bool,
+    /// Whether our Via names the rate algorithm of RFC 7415.
+    pub(crate) offer_rate: bool,
 }
 
 /// A registrar or an E-CSCF.

@@ -45,6 +45,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "overload_control",
             "reg_event",
             "reg_event_route",
+            "offer_rate",
         ],
     ),
     (

@@ -151,6 +151,9 @@ fn core(section: &Section<'_>, listeners: &[Listener]) -> Result<Core> {
                 value.choice(&[("registrar", false), ("service-route", true)], &[])
             })?
             .unwrap_or(false),
+        offer_rate: section
+            .optional("offer_rate", Value::boolean)?
+            .unwrap_or(false),
         overload_control: section
             .optional("overload_control", Value::boolean)?
             .unwrap_or(true),

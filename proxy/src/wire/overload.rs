@@ -11,13 +11,18 @@ use super::text::put;
 use crate::overload::{Feedback, Limit};
 use crate::time::Time;
 
-/// Ends our Via toward the core.
-pub(super) const OFFER: &[u8] = b";oc;oc-algo=\"loss,rate\"";
-
 const NAMES: [&str; 4] = ["oc", "oc-algo", "oc-validity", "oc-seq"];
 
 /// RFC 7339 4.3. It is also what we give.
 const DEFAULT_VALIDITY_MS: u32 = 500;
+
+/// Ends our Via toward the core. Kamailio 5.6 drops any message whose Via has a comma in quotes.
+pub(super) fn offer(with_rate: bool) -> &'static [u8] {
+    match with_rate {
+        true => br#";oc;oc-algo="loss,rate""#,
+        false => br#";oc;oc-algo="loss""#,
+    }
+}
 
 #[inline]
 pub(super) fn is_control(param: &Param) -> bool {
@@ -31,7 +36,7 @@ pub(super) fn takes_loss(params: &Params) -> bool {
     params.get("oc").is_some() && params.get("oc-algo").is_none_or(has_loss)
 }
 
-/// What a server has written into our Via, if it is whole and of an algorithm that we offered.
+/// What a server has written into our Via, if it is whole and of an algorithm that we know.
 pub(crate) fn feedback_in(params: Params) -> Option<Feedback> {
     let mut values = [None; NAMES.len()];
     // Some servers append their answer to our offer, so the last value counts.

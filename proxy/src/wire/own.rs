@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use mayday_sip::{HeaderName, List, Message, NameAddr, Params, SipUri, Uri, Via, parse_ip};
 
-use super::overload::OFFER;
+use super::overload::offer;
 use super::route::port_of;
 use super::text::{Text, put};
 use crate::config::{Advertised, Config, Listener, Place};
@@ -81,7 +81,9 @@ impl OwnNames {
                         advertised: advertised.clone(),
                         via,
                         offer: match listener.side {
-                            Side::Core if config.core.overload_control => OFFER,
+                            Side::Core if config.core.overload_control => {
+                                offer(config.core.offer_rate)
+                            }
                             _ => b"",
                         },
                         place,

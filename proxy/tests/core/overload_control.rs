@@ -7,7 +7,7 @@ use mayday::internals::Pressure;
 use crate::lab::{ANSWERED, CALLEE, ECSCF, HANDSET, Lab, SCSCF, field, request, response};
 use crate::shedding::pressure;
 
-const OFFER: &str = r#";oc;oc-algo="loss,rate""#;
+const OFFER: &str = r#";oc;oc-algo="loss""#;
 const STOP: &str = r#";oc=100;oc-algo="loss";oc-validity=60000;oc-seq=1.0"#;
 
 /// Sends a new request, and tells whether it went on. If not, it must have been refused.
@@ -52,6 +52,13 @@ fn passes_in_call(lab: &mut Lab, method: &str, number: usize) -> bool {
         text.replace("z9hG4bK", &format!("z9hG4bK{number}")),
     );
     !lab.times(SCSCF, method).is_empty()
+}
+
+#[test]
+fn a_rate_is_offered_only_on_request() {
+    let (lab, _) = in_call(&["core.offer_rate = true"]);
+    let invite = lab.last(SCSCF, "INVITE");
+    assert!(field(&invite, "Via").ends_with(r#";oc;oc-algo="loss,rate""#));
 }
 
 #[test]
@@ -213,7 +220,7 @@ fn told(lab: &mut Lab, path: &str, offer: &str) -> String {
 fn the_core_is_asked_for_more_loss_while_its_requests_are_shed_and_then_for_none() {
     let (mut lab, path) = Lab::registered();
     let none = r#";oc=0;oc-algo="loss";oc-validity=0;oc-seq=40.000"#;
-    assert!(told(&mut lab, &path, OFFER).ends_with(none));
+    assert!(told(&mut lab, &path, r#";oc;oc-algo="rate,loss""#).ends_with(none));
     lab.receive(HANDSET, response(&lab.last(HANDSET, "INVITE"), 180, ""));
     let via = field(&lab.last(SCSCF, "180"), "Via").to_owned();
     assert!(
