@@ -94,7 +94,10 @@ fn a_handset_that_never_reads_is_cut_off_while_calls_go_on() {
             }
             lab.scscf.try_receive(|m| m.status() == Some(430)).is_some()
         });
-        assert!(is_reported);
+        if !is_reported {
+            // The worker that answers the pings need not be the handset's.
+            lab.scscf.receive("430", |m| m.status() == Some(430));
+        }
         await_reason(&lab, "connection_stalled");
         carry_calls(&lab);
         let growth = peak_memory(&lab) - before;
