@@ -27,7 +27,13 @@ enum Command {
     /// Serve in the foreground until SIGTERM or SIGINT; SIGUSR1 logs the size of each table
     Run(Options),
     /// Check a configuration file without serving
-    Check(Options),
+    Check {
+        #[command(flatten)]
+        options: Options,
+        /// Print the emergency numbers that the file gives
+        #[arg(long)]
+        numbers: bool,
+    },
 }
 
 #[derive(Args)]
@@ -40,7 +46,7 @@ struct Options {
 fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Run(options) => run(&options.config),
-        Command::Check(options) => check(&options.config),
+        Command::Check { options, numbers } => check(&options.config, numbers),
     };
     let Err(error) = result else {
         return ExitCode::SUCCESS;
@@ -50,8 +56,11 @@ fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn check(path: &Path) -> Result<(), Box<dyn Error>> {
-    Config::load(path)?;
+fn check(path: &Path, numbers: bool) -> Result<(), Box<dyn Error>> {
+    let config = Config::load(path)?;
+    if numbers {
+        write!(io::stdout(), "{}", config.emergency_numbers())?;
+    }
     Ok(writeln!(io::stdout(), "{} is valid", path.display())?)
 }
 

@@ -65,6 +65,25 @@ fn check_accepts_the_lab_configuration() {
 }
 
 #[test]
+fn check_prints_the_numbers_of_a_country_when_asked() {
+    let config = LAB.replace("[emergency]\n", "[emergency]\ncountry = \"LU\"\n");
+    let mut command = mayday();
+    command.args(["check", "--config", "lab.toml", "--numbers"]);
+    let mut process = Process::spawn(command, &[("lab.toml", &config)]);
+    assert!(process.wait(PATIENCE).success());
+    let expected = "local:
+  110    urn:service:sos.police
+  112    urn:service:sos
+  113    urn:service:sos.police
+  911    urn:service:sos
+ims.mnc015.mcc234.3gppnetwork.org:
+  999    urn:service:sos
+lab.toml is valid
+";
+    assert_eq!(process.log(), expected);
+}
+
+#[test]
 fn the_lab_configuration_carries_calls() {
     let lab = Setup {
         core: Transport::Udp,

@@ -14,14 +14,17 @@ const SHARED: &[&[u16]] = &[
 pub(super) fn codes_of(domains: &[String]) -> Vec<u16> {
     let mut codes = Vec::new();
     for code in domains.iter().filter_map(|domain| code_in(domain)) {
-        match SHARED.iter().find(|country| country.contains(&code)) {
-            Some(country) => codes.extend_from_slice(country),
-            None => codes.push(code),
-        }
+        codes.extend(codes_with(code));
     }
     codes.sort_unstable();
     codes.dedup();
     codes
+}
+
+/// All codes of the country that has `code`.
+pub(super) fn codes_with(code: u16) -> Vec<u16> {
+    let shared = SHARED.iter().find(|country| country.contains(&code));
+    shared.map_or(vec![code], |country| country.to_vec())
 }
 
 /// Exactly three digits.

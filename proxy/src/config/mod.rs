@@ -4,6 +4,7 @@ mod country;
 mod edge;
 mod error;
 mod model;
+mod presets;
 mod reader;
 mod schema;
 mod sections;

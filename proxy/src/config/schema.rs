@@ -64,6 +64,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "through_scscf",
             "test_calls",
             "psaps",
+            "country",
             "numbers",
             "reject",
         ],
@@ -82,7 +83,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "contact",
         ],
     ),
-    ("roaming", &["domains", "mcc", "numbers"]),
+    ("roaming", &["domains", "mcc", "country", "numbers"]),
     (
         "limits",
         &[

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use mayday_sip::Uri;
 
+use super::presets::Preset;
 use super::reader::{Result, Section, Value};
 use super::syntax::{self, Bounds, Host};
 use super::{
@@ -36,7 +37,7 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
         network_type: access.optional("network_type", |value| value.text(syntax::token))?,
         tls: super::tls::read(root, folder, &listeners)?,
         core: core(&core_section, &listeners)?,
-        emergency: emergency(&root.section("emergency")?, &listeners)?,
+        emergency: emergency(&root.section("emergency")?, &node, &listeners)?,
         roaming: roaming(root, &node)?,
         limits: limits(&root.section("limits")?)?,
         timers: core_timers,
@@ -219,7 +220,7 @@ fn peer(value: &Value<'_>, listeners: &[Listener], pool: &[Peer]) -> Result<Peer
     })
 }
 
-fn emergency(section: &Section<'_>, listeners: &[Listener]) -> Result<Emergency> {
+fn emergency(section: &Section<'_>, node: &Node, listeners: &[Listener]) -> Result<Emergency> {
     let enabled = section.optional("enabled", Value::boolean)?.unwrap_or(true);
     let ecscf = section
         .optional("ecscf", |value| ecscf(value, listeners))?
@@ -231,11 +232,6 @@ fn emergency(section: &Section<'_>, listeners: &[Listener]) -> Result<Emergency>
     }
     let failover_after =
         duration(section, "failover_after", FAILOVER)?.unwrap_or(Duration::from_secs(1));
-    // Every handset treats these two as emergency numbers (TS 22.101 10.1.1).
-    let universal = ["112", "911"].map(|digits| Number {
-        digits: digits.to_owned(),
-        service: "sos".to_owned(),
-    });
     let esnet = ["esnet.0", "esnet.1", "esnet.2", "esnet.3", "esnet.4"].map(|value| (value, value));
     Ok(Emergency {
         enabled,
@@ -249,9 +245,7 @@ fn emergency(section: &Section<'_>, listeners: &[Listener]) -> Result<Emergency>
             .optional("probe_interval", probe_interval)?
             .unwrap_or(Some(Duration::from_secs(2))),
         ecscf,
-        numbers: section
-            .optional("numbers", numbers)?
-            .unwrap_or(universal.into()),
+        numbers: numbers(section, preset(section, &node.mcc)?)?.unwrap_or_else(Preset::universal),
         address_pools: texts(section, "address_pools", syntax::network)?.unwrap_or_default(),
         dscp: dscp(section)?,
         shorten_to: texts(section, "shorten_to", syntax::service)?,
@@ -311,14 +305,28 @@ fn probe_interval(value: &Value<'_>) -> Result<Option<Duration>> {
     })
 }
 
-fn numbers(value: &Value<'_>) -> Result<Vec<Number>> {
-    let number = |(digits, service): (&str, Value<'_>)| {
-        Ok(Number {
-            digits: syntax::emergency_number(digits).map_err(|problem| service.fault(problem))?,
-            service: service.text(syntax::service)?,
-        })
+fn preset(section: &Section<'_>, mcc: &[u16]) -> Result<Option<Preset>> {
+    section.optional("country", |value| {
+        value.text(|name| Preset::named(name, mcc))
+    })
+}
+
+/// The numbers of `preset`, overruled by those that the section lists. `None` if it has neither.
+fn numbers(section: &Section<'_>, preset: Option<Preset>) -> Result<Option<Vec<Number>>> {
+    let mut numbers = preset.map(Preset::numbers);
+    let Some(listed) = section.get("numbers") else {
+        return Ok(numbers);
     };
-    value.section()?.entries().into_iter().map(number).collect()
+    let list = numbers.get_or_insert_default();
+    for (digits, service) in listed.section()?.entries() {
+        let digits = syntax::emergency_number(digits).map_err(|problem| service.fault(problem))?;
+        list.retain(|number| number.digits != digits);
+        if !service.text(|word| Ok(word.eq_ignore_ascii_case("off")))? {
+            let service = service.text(syntax::service)?;
+            list.push(Number { digits, service });
+        }
+    }
+    Ok(numbers)
 }
 
 fn reject(section: &Section<'_>) -> Result<Reject> {
@@ -367,9 +375,14 @@ fn roaming(root: &Section<'_>, node: &Node) -> Result<Vec<Partner>> {
         let section = item.section()?;
         let domains = section.require("domains", "[\"ims.mnc015.mcc234.3gppnetwork.org\"]")?;
         let domains = domains.non_empty()?.list(&mut domain)?;
+        let mut mcc = mcc(&section, &domains)?;
+        let preset = preset(&section, &mcc)?;
+        if mcc.is_empty() && section.get("mcc").is_none() {
+            mcc.extend(preset.into_iter().flat_map(Preset::codes));
+        }
         Ok(Partner {
-            mcc: mcc(&section, &domains)?,
-            numbers: section.optional("numbers", numbers)?.unwrap_or_default(),
+            mcc,
+            numbers: numbers(&section, preset)?.unwrap_or_default(),
             domains,
         })
     };

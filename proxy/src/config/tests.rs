@@ -175,6 +175,8 @@ fn a_domain_gives_its_whole_country_but_listed_codes_stand() {
     assert_eq!(mcc("mcc = ['001', 262]"), [1, 262]);
     let domains = "domains = ['mnc015.mcc234.3gppnetwork.org', 'mnc001.mcc235.3gppnetwork.org']";
     assert_eq!(set("[roaming]", domains).roaming[0].mcc, [234, 235]);
+    let named = "domains = 'p.example'\ncountry = 'JP'";
+    assert_eq!(set("[roaming]", named).roaming[0].mcc, [440, 441]);
 }
 
 #[test]
