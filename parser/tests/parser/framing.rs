@@ -1,39 +1,11 @@
-use mayday_sip::{ErrorKind, Frame, Framer, MAX_HEADERS, MAX_MESSAGE_BYTES};
+use mayday_sip::{ErrorKind, MAX_HEADERS, MAX_MESSAGE_BYTES};
 
 use crate::messages::ODD_FIELDS;
-use crate::{request, request_of_length};
+use crate::{laws, request, request_of_length};
 
 /// The messages and the number of pings in a stream that arrives `step` bytes at a time.
-pub(crate) fn frame(stream: &[u8], step: usize) -> Result<(Vec<&[u8]>, usize), ErrorKind> {
-    frame_arrivals(stream, std::iter::repeat(step))
-}
-
-/// The same, for pieces of these lengths.
-fn frame_arrivals(
-    stream: &[u8],
-    mut pieces: impl Iterator<Item = usize>,
-) -> Result<(Vec<&[u8]>, usize), ErrorKind> {
-    let (mut framer, mut messages, mut pings) = (Framer::default(), Vec::new(), 0);
-    let (mut consumed, mut arrived) = (0, 0);
-    loop {
-        let unread = &stream[consumed..arrived];
-        consumed += match framer.next(unread).map_err(|error| error.kind)? {
-            Frame::Incomplete if arrived == stream.len() => return Ok((messages, pings)),
-            Frame::Incomplete => {
-                arrived = (arrived + pieces.next().unwrap()).min(stream.len());
-                0
-            }
-            Frame::Message(length) => {
-                messages.push(&unread[..length]);
-                length
-            }
-            Frame::Ping(length) => {
-                pings += 1;
-                length
-            }
-            Frame::Padding(length) => length,
-        };
-    }
+fn frame(stream: &[u8], step: usize) -> Result<(Vec<&[u8]>, usize), ErrorKind> {
+    laws::frame(stream, std::iter::repeat(step))
 }
 
 #[test]
@@ -81,7 +53,7 @@ fn one_cut_at_any_place_changes_nothing() {
     let stream = [&messages[0][..], b"\r\n\r\n", &messages[1]].concat();
     for cut in 0..=stream.len() {
         assert_eq!(
-            frame_arrivals(&stream, [cut, stream.len()].into_iter()),
+            laws::frame(&stream, [cut, stream.len()]),
             Ok((vec![&messages[0][..], &messages[1]], 1)),
             "{cut}"
         );

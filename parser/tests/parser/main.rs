@@ -1,8 +1,11 @@
 //! The parser, through its public interface.
 
 mod framing;
+// Public, since it is also the library of the fuzz targets.
+pub mod laws;
 mod messages;
 mod mutation;
+mod properties;
 mod values;
 
 /// A request with these header lines and body, and a true Content-Length.
