@@ -41,6 +41,7 @@ mod sipp;
 mod slow_peers;
 mod terminating;
 mod tls;
+mod torture;
 mod transactions;
 mod transports;
 mod trust;

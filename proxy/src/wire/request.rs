@@ -79,6 +79,8 @@ pub(crate) struct TopVia<'a> {
     pub(crate) takes_loss: bool,
     /// The stretch of parameters that holds every `rport`, `received` and one of overload control.
     pub(crate) claims: Option<&'a [u8]>,
+    /// Whether a parameter has no name (RFC 4475 3.1.2.1). A semicolon at the very end is harmless.
+    has_empty_param: bool,
 }
 
 impl<'a> TopVia<'a> {
@@ -90,7 +92,7 @@ impl<'a> TopVia<'a> {
             .unwrap_or(source.flow.remote.transport.default_port());
         let direct = parse_ip(via.host) == Some(source.flow.remote.ip);
         let (mut branch, mut has_rport, mut has_control) = (None, false, false);
-        let (mut claims, mut at) = (None, 0);
+        let (mut claims, mut at, mut has_empty_param) = (None, 0, false);
         for param in via.params.clone() {
             let end = at + param.raw.len();
             if param.is("branch") {
@@ -101,6 +103,8 @@ impl<'a> TopVia<'a> {
             } else if is_control(&param) {
                 has_control = true;
                 claims.get_or_insert(at..end).end = end;
+            } else if param.name.is_empty() {
+                has_empty_param |= end < via.params.as_bytes().len();
             }
             at = end;
         }
@@ -115,6 +119,7 @@ impl<'a> TopVia<'a> {
             branch,
             has_rport,
             claims,
+            has_empty_param,
         })
     }
 
@@ -157,7 +162,7 @@ impl<'a> Request<'a> {
         top: &'a TopVia<'a>,
         mended: Option<Refusal>,
     ) -> Result<Self, Refusal> {
-        let mut flaw = None;
+        let mut flaw = top.has_empty_param.then(|| Refusal::malformed("Via"));
         let StartLine::Request { method, token, uri } = message.start_line() else {
             return Err(Refusal::malformed("Request-Line"));
         };

@@ -31,6 +31,7 @@ pub(crate) struct Sent {
     pub(crate) at: u64,
     pub(crate) to: String,
     pub(crate) text: String,
+    pub(crate) bytes: Vec<u8>,
 }
 
 pub(crate) struct Lab {
@@ -189,6 +190,7 @@ impl Lab {
             at: (self.now - self.origin).as_millis() as u64 / 100,
             to: transmit.flow.remote.to_string(),
             text: String::from_utf8_lossy(&out.bytes[transmit.range.clone()]).into(),
+            bytes: out.bytes[transmit.range.clone()].into(),
         }));
     }
 

@@ -18,4 +18,6 @@ mod reg_event;
 mod session_timers;
 mod shapes;
 mod shedding;
+mod simulation;
 mod timers;
+mod torture;
