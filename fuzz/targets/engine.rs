@@ -38,6 +38,8 @@ const PARTIES: [(&str, u8); 8] = [
 ];
 const FIRST_CORE_LISTENER: u8 = 3;
 
+const STUN_SUCCESS: &[u8] = &[1, 1];
+
 const WAITS_MS: [u64; 8] = [1, 200, 600, 1_100, 5_000, 33_000, 200_000, 4_000_000];
 
 const QUOTED: [(u8, HeaderName); 7] = [
@@ -140,6 +142,9 @@ impl Node {
 
     /// Any receiver splits what we send as we do, and only the core can make an identity.
     fn check(&self, to: Flow, bytes: &[u8]) {
+        if bytes.starts_with(STUN_SUCCESS) {
+            return;
+        }
         let shown = bytes.escape_ascii();
         let message = Message::parse(bytes).unwrap_or_else(|error| panic!("{error}: {shown}"));
         assert!(message.is_canonical(), "{shown}");

@@ -51,7 +51,10 @@ impl<'a> StartLine<'a> {
         let space = trimmed.iter().rposition(u8::is_ascii_whitespace);
         let (uri, version) = trimmed.split_at(space.ok_or(bad(rest))? + 1);
         let uri = uri.trim_ascii();
-        if uri.is_empty() || strip_prefix_ignore_case(version, b"SIP/").is_none() {
+        // Control characters alone would leave nothing of it in the canonical form.
+        if uri.iter().all(|&byte| byte <= b' ')
+            || strip_prefix_ignore_case(version, b"SIP/").is_none()
+        {
             return Err(bad(version));
         }
         let flaw = if !version.eq_ignore_ascii_case(VERSION) {

@@ -27,6 +27,7 @@ pub use server::{Server, StartError};
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::engine::readers::{answer_stun, read_mechanisms, read_reginfo};
     pub use crate::engine::{Engine, Handover, Outbox, Shared, Stages, TableSizes, Transmit};
     pub use crate::flow::{Flow, ListenerId, Side, Transport, WorkerId};
     pub use crate::overload::{Backlog, Gauge, Pressure};

@@ -1,6 +1,6 @@
 //! Seeded corruption of what the message parser leaves to others: streams, values and bodies.
 
-use mayday_sip::List;
+use mayday_sip::{List, Message};
 
 use crate::{Random, laws, request};
 
@@ -51,4 +51,11 @@ fn the_parts_of_a_corrupt_body_never_overlap() {
         seen += laws::body(b"multipart/mixed;boundary=b", &body);
     }
     assert!(seen > 5_000, "{seen}");
+}
+
+#[test]
+fn a_request_uri_of_control_characters_is_no_uri() {
+    let bytes = b"INVITE \0\x04 SIP/2.0\r\n\r\n";
+    assert!(Message::parse_tolerant(bytes).is_err());
+    laws::message(bytes);
 }

@@ -10,6 +10,8 @@ mod keep_alive;
 mod originating;
 mod outbox;
 mod parking;
+#[cfg(feature = "internals")]
+pub(crate) mod readers;
 mod receive;
 mod reg_event;
 mod register;

@@ -45,7 +45,7 @@ pub(crate) fn write_head(out: &mut Vec<u8>, request: Answered, status: u16, tag:
     } else {
         ECHOED
     };
-    let mut seen = HeaderSet::default();
+    let (mut seen, start) = (HeaderSet::default(), out.len());
     for header in message.headers_in(echoed) {
         let first = !seen.contains(header.name);
         seen = seen.with(header.name);
@@ -61,6 +61,20 @@ pub(crate) fn write_head(out: &mut Vec<u8>, request: Answered, status: u16, tag:
             _ => {}
         }
         splice.finish();
+    }
+    if !message.is_canonical() {
+        end_lines_with_crlf(out, start);
+    }
+}
+
+/// For the echo of a request that was refused before it could be made canonical.
+#[cold]
+fn end_lines_with_crlf(out: &mut Vec<u8>, start: usize) {
+    for byte in out.split_off(start) {
+        if byte == b'\n' && out.last() != Some(&b'\r') {
+            out.push(b'\r');
+        }
+        out.push(byte);
     }
 }
 

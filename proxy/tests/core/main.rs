@@ -6,6 +6,7 @@ mod dialogs;
 mod emergency_policy;
 mod expiry;
 mod failover;
+mod findings;
 mod flaws;
 mod flows;
 mod lab;

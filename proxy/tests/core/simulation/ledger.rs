@@ -163,7 +163,12 @@ impl Ledger {
             assert_eq!(to, call.handset, "a message takes the wrong flow: {text}");
         }
         match (method, status) {
-            ("INVITE", None) => call.legs.entry(to).or_default().sent += 1,
+            ("INVITE", None) => {
+                // A refusal that keeps no state does not bind a retransmission (RFC 3261 8.2.7).
+                call.outcome
+                    .take_if(|status| *status == 430 && call.legs.is_empty());
+                call.legs.entry(to).or_default().sent += 1;
+            }
             ("CANCEL", None) => call.legs.get_mut(&to).unwrap().ended = true,
             ("INVITE", Some(status @ 200..)) => {
                 let first = *call.outcome.get_or_insert(status);
