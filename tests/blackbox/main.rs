@@ -18,6 +18,7 @@ mod advertised;
 mod agreement;
 mod backends;
 mod command_line;
+mod conformance;
 mod dialogs;
 mod dns;
 mod emergency_callers;
