@@ -10,13 +10,11 @@ use std::collections::{BTreeMap, HashSet};
 use std::fs;
 use std::io::{Read, Write};
 use std::net::{TcpStream, UdpSocket};
-use std::process::Command;
 use std::time::Duration;
 
 use crate::harness::*;
 use trial::{Delivery, Rig, SCSCF, is_of_note};
 
-const INSIDE: &str = "MAYDAY_TORTURE_INSIDE";
 const ACCESS: &str = "127.0.0.10:5060";
 const CORE: &str = "127.0.0.11:5060";
 
@@ -38,15 +36,12 @@ fn every_torture_message_has_its_outcome() {
     let Some(cases) = cases::load(concat!(env!("CARGO_MANIFEST_DIR"), "/..").as_ref()) else {
         return;
     };
-    if std::env::var_os(INSIDE).is_none() {
-        return run_in_namespace();
-    }
-    let routes = fs::read_to_string("/proc/net/route").unwrap();
-    assert!(routes.lines().count() <= 1, "not isolated: {routes}");
-    let up = Command::new("ip")
-        .args(["link", "set", "lo", "up"])
-        .status();
-    assert!(up.unwrap().success());
+    isolated("torture::every_torture_message_has_its_outcome", || {
+        try_all(cases)
+    });
+}
+
+fn try_all(cases: Vec<cases::Case>) {
     let _proxy = Proxy::ready(Proxy::spawn(mayday(), CONFIG));
     let mut sockets = Sockets::default();
     sockets.bind(SCSCF);
@@ -72,21 +67,6 @@ fn every_torture_message_has_its_outcome() {
         .send_to(b"", "192.0.2.1:9")
         .unwrap_err();
     assert_eq!(packets_without_route(), 1, "the counter does not count");
-}
-
-fn run_in_namespace() {
-    let mut command = Command::new("unshare");
-    if !rustix::process::geteuid().is_root() {
-        command.args(["--user", "--map-root-user"]);
-    }
-    command.arg("--net").arg(std::env::current_exe().unwrap());
-    command.args(["--exact", "torture::every_torture_message_has_its_outcome"]);
-    command
-        .env(INSIDE, "1")
-        .env("MAYDAY_BIN", mayday().get_program());
-    let mut test = Process::spawn(command, &[]);
-    assert!(test.wait(15 * PATIENCE).success());
-    assert!(test.log().contains("1 passed"));
 }
 
 /// Whatever was sent toward a foreign IPv4 address. The proxy has no IPv6 socket.

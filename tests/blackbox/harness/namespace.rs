@@ -10,6 +10,8 @@ const INSIDE: &str = "MAYDAY_TEST_NAMESPACE";
 /// in new namespaces. Whatever it starts ends with it.
 pub(crate) fn isolated(name: &str, body: impl FnOnce()) {
     if std::env::var_os(INSIDE).is_some() {
+        let routes = std::fs::read_to_string("/proc/net/route").unwrap();
+        assert!(routes.lines().count() <= 1, "not isolated: {routes}");
         let up = Command::new("ip")
             .args(["link", "set", "lo", "up"])
             .status();
