@@ -27,6 +27,7 @@ const CONFIG: &str = r#"
     core.trusted = "127.0.0.0/24"
     core.failover_after = "5m"
     emergency = { ecscf = "sip:127.0.0.31", probe_interval = "off" }
+    dns.servers = "127.0.0.1"
     limits.connection_idle = "2s"
     timers = { t1 = "10s", t2 = "10s", c = "1h" }
 "#;

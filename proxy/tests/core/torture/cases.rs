@@ -38,7 +38,7 @@ pub(crate) fn load(checkout: &Path) -> Option<Vec<Case>> {
     let data = checkout.join("../shared/data");
     if !data.exists() {
         // Past the test harness, which would hide it.
-        writeln!(std::io::stderr(), "SKIPPED: there is no {}", data.display()).unwrap();
+        _ = writeln!(std::io::stderr(), "SKIPPED: there is no {}", data.display());
         return None;
     }
     let mut cases = Vec::new();
