@@ -18,8 +18,8 @@ const HANDSETS: usize = 24;
 
 /// Calls start until then.
 pub(super) const BUSY: Ms = 300_000;
-/// By then, every call has rung out and every transaction has timed out.
-const QUIET: Ms = BUSY + 400_000;
+/// By then, every call has rung out at each of three E-CSCFs, and every transaction has timed out.
+const QUIET: Ms = BUSY + 700_000;
 /// By then, every registration and dialog has expired.
 const END: Ms = QUIET + 1_900_000;
 
