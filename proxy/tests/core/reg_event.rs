@@ -348,7 +348,7 @@ fn it_waits_while_the_worker_is_behind_or_the_registrar_asks_for_less() {
     lab.receive(HANDSET, request("REGISTER", "sip:ims.example", HANDSET, ""));
     let feedback = ";oc=1;oc-algo=\"loss\";oc-validity=30000;oc-seq=1.0";
     let ok = response(&lab.last(SCSCF, "REGISTER"), 200, "");
-    lab.receive(SCSCF, ok.replace(";oc;oc-algo=\"loss,rate\"", feedback));
+    lab.receive(SCSCF, ok.replace(";oc;oc-algo=\"loss\"", feedback));
     lab.wait(125);
     assert!(lab.times(SCSCF, "SUBSCRIBE")[0] >= 600);
 }
