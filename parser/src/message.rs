@@ -53,7 +53,8 @@ impl<'a> Header<'a> {
     pub fn value(&self) -> &'a [u8] {
         match self.after_colon {
             [b' ', value @ .., b'\r', b'\n'] => trim(value),
-            other => other.trim_ascii(),
+            // The end first, so that an empty value lies before the line end, where an edit belongs.
+            other => other.trim_ascii_end().trim_ascii_start(),
         }
     }
 }

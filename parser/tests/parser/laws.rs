@@ -21,6 +21,7 @@ pub fn message(input: &[u8]) {
         assert!(message.headers_named(header.name).any(|own| own == header));
         List::new(header.value()).for_each(|item| _ = value(item));
         let text = header.value();
+        assert!(text.as_ptr_range().end < header.line.as_ptr_range().end);
         splice.replace(text).extend_from_slice(text);
     }
     splice.finish();

@@ -38,3 +38,14 @@ fn an_empty_via_parameter_costs_neither_an_emergency_call_nor_one_that_ends_with
     }
     lab.last(ECSCF[0], "INVITE");
 }
+
+#[test]
+fn an_edit_to_an_empty_value_stays_on_its_line() {
+    let (mut lab, _) = Lab::registered();
+    for empty in ["To:\r\n", "To: \r\n", "To:\t\r\n \r\n"] {
+        lab.reset();
+        lab.receive(HANDSET, request("INVITE", CALLEE, HANDSET, empty));
+        let refusal = lab.last(HANDSET, "400");
+        assert!(Message::parse(refusal.as_bytes()).is_ok(), "{refusal:?}");
+    }
+}
