@@ -161,8 +161,11 @@ impl Lists {
 /// The text that starts with the number, in a tel URI, a SIP URI or no URI at all.
 fn dialled_part(uri: &[u8]) -> Option<&[u8]> {
     let Some(rest) = after(uri, "sip:").or_else(|| after(uri, "sips:")) else {
-        return Some(after(uri, "tel:").unwrap_or(uri));
+        let schemes = ["tel://", "tel:", "urn:service:"];
+        return (schemes.iter().find_map(|scheme| after(uri, scheme))).or(Some(uri));
     };
+    // A dialler may put a whole tel URI where the number belongs.
+    let rest = after(rest, "tel:").unwrap_or(rest);
     // Without a user part the host may be the number, but the dots of an address are no separators.
     let is_address = || {
         rest.iter()

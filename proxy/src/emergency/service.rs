@@ -5,7 +5,8 @@ use crate::wire::text::{Text, put};
 const PREFIX: &[u8] = b"urn:service:";
 
 /// RFC 5031 4.2, RFC 8147 14.2, TS 24.229 7.11.
-const SUB_SERVICES: &str = "ambulance animal-control country-specific ecall fire gas marine mountain physician poison police";
+const REGISTERED: &str = "sos.ambulance sos.animal-control sos.country-specific sos.ecall sos.fire \
+    sos.gas sos.marine sos.mountain sos.physician sos.poison sos.police";
 
 /// The labels of a service URN whose first label is `sos`, in any case.
 #[derive(Clone, Copy, Debug)]
@@ -22,25 +23,33 @@ impl<'a> Service<'a> {
     /// The emergency service that `uri` plainly asks for, however it is built. Labels count as far
     /// as they are well formed, since fewer labels still name a service (RFC 5031 3).
     pub(crate) fn from_urn(uri: &'a [u8]) -> Option<Self> {
-        let schemes = ["sip:", "sips:", "tel:"];
-        let text = (schemes.iter().find_map(|scheme| after(uri, scheme))).unwrap_or(uri);
+        let (uri, schemes) = (unwrapped(uri), ["sip:", "sips:", "tel:"]);
+        let user = schemes.iter().find_map(|scheme| after(uri, scheme));
+        let text = user.map_or(uri, unwrapped);
         // Nearly every other URI is told by this letter.
-        if !matches!(text.first()?, b'u' | b'U' | b's' | b'S') {
+        if user.is_some() && !matches!(text.first()?, b'u' | b'U' | b's' | b'S') {
             return None;
         }
-        let name = after_namespace(text).unwrap_or(text);
-        let is_bare = name.len() == text.len();
-        let ends = |byte: &u8| b";?#@:>,/".contains(byte) || (*byte == b'%' && !is_bare);
+        let name = (text.strip_prefix(PREFIX))
+            .filter(|name| name.starts_with(Self::SOS.0))
+            .or_else(|| after_namespace(text, user.is_some()))
+            .unwrap_or(text);
+        let (is_bare, rest) = (name.len() == text.len(), after(name, "sos")?);
+        let is_dotted = matches!(rest, [] | [b'.', b'a'..=b'z' | b'A'..=b'Z', ..]);
+        if !is_bare
+            && !is_dotted
+            && let Some(meant) = registered(after_separators(rest))
+        {
+            return Some(meant);
+        }
+        let ends = |byte: &u8| b";?#@:>\",/".contains(byte) || (b"%_".contains(byte) && !is_bare);
         let name = name.split(ends).next()?;
         let mut labels = name.split(|&byte| byte == b'.');
         if !labels.next()?.eq_ignore_ascii_case(Self::SOS.0) {
             return None;
         }
         // `sip:sos.smith@example.net` is somebody's name.
-        let is_registered = |label: &[u8]| {
-            (SUB_SERVICES.split(' ')).any(|known| label.eq_ignore_ascii_case(known.as_bytes()))
-        };
-        if is_bare && !labels.clone().next().is_none_or(is_registered) {
+        if is_bare && (labels.clone().next()).is_some_and(|label| registered(label).is_none()) {
             return None;
         }
         let well_formed = |label: &&[u8]| {
@@ -82,26 +91,65 @@ pub(crate) fn is_test(uri: &[u8]) -> bool {
     )
 }
 
-/// What follows `urn:service:`, where either word may be missing and the second misspelt.
-fn after_namespace(text: &[u8]) -> Option<&[u8]> {
-    let after_urn = after(text, "urn").and_then(after_separators);
-    let word = after_urn.unwrap_or(text);
-    let letters = word.iter().take_while(|byte| byte.is_ascii_alphabetic());
-    let (word, rest) = word.split_at(letters.count());
-    let is_service = match after_urn {
-        Some(_) => after(word, "s").is_some() && after(word, "sos").is_none(),
-        None => after(word, "service").is_some() && !rest.starts_with(b"."),
-    };
-    (after_separators(rest).filter(|_| is_service)).or(after_urn)
+/// The `sos` that follows `urn:service:`, where either word may be missing, misspelt or repeated.
+/// Others may stand between them, as in `urn:nena:service:`. With `is_user` the text may well be
+/// somebody's name, and has to start more plainly.
+fn after_namespace(mut text: &[u8], is_user: bool) -> Option<&[u8]> {
+    const MOST_WORDS: usize = 4;
+    let is = |word: &[u8], name: &str| word.eq_ignore_ascii_case(name.as_bytes());
+    let mut follows_urn = false;
+    for index in 0..MOST_WORDS {
+        let letters = text.iter().take_while(|byte| byte.is_ascii_alphanumeric());
+        let length = match after(text, "servicesos") {
+            Some(_) => "service".len(),
+            None => letters.count(),
+        };
+        let (word, rest) = text.split_at(length);
+        let starts_plainly = is(word, "urn")
+            || (after(word, "service").is_some() && matches!(rest, [b':' | b'%' | b'/', ..]));
+        if is(word, "test") || is(word, "sos") || (is_user && index == 0 && !starts_plainly) {
+            return None;
+        }
+        text = after_separators(rest);
+        let is_service = (word.windows(3)).any(|part| is(part, "erv") || is(part, "vic"))
+            || (follows_urn && after(word, "s").is_some());
+        follows_urn = is(word, "urn");
+        if (is_service || follows_urn) && after(text, "sos").is_some() {
+            return Some(text);
+        }
+    }
+    None
 }
 
-/// What follows a colon, which may be escaped or repeated, or a mark that stands for one.
-fn after_separators(text: &[u8]) -> Option<&[u8]> {
-    let rest = [":", "%3a", ".", "/"]
-        .iter()
-        .find_map(|mark| after(text, mark))?;
-    let colons = rest.iter().take_while(|byte| b":/".contains(byte));
-    Some(&rest[colons.count()..])
+/// What follows any colons and dots, which may be escaped, and marks that stand for them.
+fn after_separators(mut text: &[u8]) -> &[u8] {
+    let marks = [":", ".", "/", ";", "-", "_", "%3a", "%2e", "%20"];
+    while let Some(rest) = marks.iter().find_map(|mark| after(text, mark)) {
+        text = rest;
+    }
+    text
+}
+
+/// The registered service whose second label starts `text`.
+fn registered(text: &[u8]) -> Option<Service<'static>> {
+    REGISTERED
+        .split(' ')
+        .map(Service::configured)
+        .find(|known| {
+            let label = &known.0["sos.".len()..];
+            text.split_at_checked(label.len()).is_some_and(|(head, rest)| {
+            head.eq_ignore_ascii_case(label)
+                && !matches!(rest, [next, ..] if next.is_ascii_alphanumeric() || *next == b'-')
+        })
+        })
+}
+
+/// Without the brackets or quotes that some put around a URI.
+fn unwrapped(uri: &[u8]) -> &[u8] {
+    match uri {
+        [b'<' | b'"', inner @ ..] => inner,
+        _ => uri,
+    }
 }
 
 /// What follows `prefix`, which may be in any case.
