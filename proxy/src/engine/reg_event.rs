@@ -117,8 +117,11 @@ impl Proxy<'_> {
         request.validate(false)?;
         let is_reginfo = (message.value(HeaderName::ContentType))
             .is_some_and(|value| MediaType::new(value).is("application/reginfo+xml"));
-        let document = is_reginfo.then(|| Reginfo::parse(message.body())).flatten();
+        let mut document = is_reginfo.then(|| Reginfo::parse(message.body())).flatten();
         let (is_terminated, _) = subscription_state(message);
+        if let Some(document) = &mut document {
+            document.is_last = is_terminated;
+        }
         let is_faulty = document.is_none() && !message.body().is_empty();
         if is_faulty && !is_terminated {
             return Err(Refusal::malformed("reginfo"));

@@ -172,6 +172,14 @@ impl Identities {
         Some(Self(packed.into()))
     }
 
+    /// Whether `news` binds nothing, and removes an identity that stands for the set. A registrar
+    /// may name only that one, since an implicit set ends together (TS 23.228 5.2.1a).
+    pub(super) fn end_by(&self, news: &[News]) -> bool {
+        let leading = [Some(0), self.position(self.sip_form())];
+        news.iter().all(|news| !news.bound)
+            && (news.iter()).any(|news| leading.contains(&self.position(news.uri)))
+    }
+
     /// The set that a refresh lists, with what NOTIFYs have told of the `earlier` one.
     pub(super) fn with_notified(self, earlier: &Self) -> Self {
         let notified = earlier.iter().filter(|known| known.is(NOTIFIED));

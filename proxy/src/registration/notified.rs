@@ -36,7 +36,9 @@ pub(super) fn apply(
             is_own.then_some(News { uri, bound })
         });
         let news: Vec<_> = news.collect();
-        match registration.identities.revised(&news, document.full) {
+        let is_ended = (document.full || document.is_last) && registration.identities.end_by(&news);
+        let left = registration.identities.revised(&news, document.full);
+        match left.filter(|_| !is_ended) {
             Some(identities) if identities == registration.identities => continue,
             Some(identities) => registration.identities = identities,
             // The handset's own NOTIFY, and the BYE of any call, are still to come.

@@ -18,6 +18,8 @@ pub(crate) struct Reginfo {
     pub(super) version: u32,
     /// Whether it gives the whole state, and not only what has changed.
     pub(super) full: bool,
+    /// Whether its NOTIFY ends the subscription.
+    pub(crate) is_last: bool,
     pub(super) records: Vec<Record>,
 }
 
@@ -54,6 +56,7 @@ impl Reginfo {
         let mut document = Self {
             version: 0,
             full: false,
+            is_last: false,
             records: Vec::new(),
         };
         let (mut open, mut elements, mut text) = (Vec::new(), 0, String::new());

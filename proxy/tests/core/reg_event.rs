@@ -501,6 +501,23 @@ fn deregistration_by_the_network_leaves_time_for_the_handsets_own_notify() {
 }
 
 #[test]
+fn the_end_of_the_leading_identity_ends_its_set_if_nothing_more_is_to_be_told() {
+    let last = "terminated;reason=noresource";
+    for (subscription, state, records, left) in [
+        (ACTIVE, "full", vec![unbound(USER)], ""),
+        (ACTIVE, "full", vec![unbound(TEL)], ""),
+        (last, "partial", vec![unbound(USER)], ""),
+        (ACTIVE, "partial", vec![unbound(USER)], TEL),
+        (last, "full", vec![unbound(USER), bound(TEL)], TEL),
+        (last, "full", vec![unbound("sip:other@ims.example")], USER),
+    ] {
+        let (mut watched, body) = (Watched::new(), reginfo(0, state, &records));
+        assert_eq!(watched.notify(subscription, &body), 200);
+        assert_eq!(watched.asserted(USER), left, "{subscription} {body}");
+    }
+}
+
+#[test]
 fn a_handset_that_the_network_deregistered_can_register_again_at_once() {
     let mut watched = Watched::new();
     let body = reginfo(0, "full", &[unbound(USER), unbound(TEL)]);
