@@ -197,6 +197,24 @@ fn a_call_outlives_the_connections_on_both_sides() {
     exchange(&lab.scscf, &handset, lab.terminating(&handset, "MESSAGE"));
 }
 
+#[test]
+fn a_handset_whose_via_has_the_port_of_its_connection_is_reached_at_its_contact() {
+    let lab = Setup::over(Tcp, Udp).start();
+    let handset = lab.handset();
+    let [listening, source] = [handset.address, handset.source()].map(|it| it.to_string());
+    let own = |request: Sip| request.set("Via", handset.via().replace(&listening, &source));
+    lab.register_with(&handset, own(handset.register()), |ok| ok);
+    let invite = lab.scscf.expect(&handset.send(own(handset.invite(CALLEE))));
+    lab.scscf.answer(&invite, 200);
+    handset.expect_status(&invite, 200);
+    handset.disconnect();
+    lab.proxy.await_size("connections", 0);
+
+    let bye = Dialog::of_callee(&lab.scscf, &invite).request("BYE");
+    exchange(&lab.scscf, &handset, bye);
+    exchange(&lab.scscf, &handset, lab.terminating(&handset, "MESSAGE"));
+}
+
 /// The proxy keeps the old connection for the response that it owes, since a peer that has closed
 /// looks like one that has only finished sending.
 #[test]

@@ -259,7 +259,9 @@ impl Dialog {
         match self.association(registry, now) {
             // The handset may have opened a new connection since.
             Some(known)
-                if self.flow.is_reliable() && known.flow.is_reliable() && known.is_connected() =>
+                if self.flow.is_reliable()
+                    && known.flow.is_reliable()
+                    && (known.is_connected() || known.flow.remote == self.flow.remote) =>
             {
                 Some(known.flow)
             }

@@ -1,9 +1,9 @@
 //! The Contact that a REGISTER binds, and what the 200 says of it (RFC 3261 10.2, 10.3).
 
-use mayday_sip::{HeaderName, Message, NameAddr, Params, Uri, unescape};
+use mayday_sip::{HeaderName, Message, NameAddr, Params, Uri, parse_ip, unescape};
 
 use super::host_key;
-use crate::flow::DEFAULT_PORT;
+use crate::flow::{DEFAULT_PORT, Destination, Transport};
 use crate::security::{Key, Keys};
 use crate::wire::request::{Refusal, delta_seconds};
 
@@ -70,6 +70,19 @@ impl<'a> Binding<'a> {
         }
     }
 
+    /// `flow`, with the port at which the handset takes connections. Some stacks put the port of
+    /// the connection itself in Via, and the one at which they listen only in Contact.
+    pub(super) fn reached_by(&self, mut flow: Destination) -> Destination {
+        if flow.remote.transport == Transport::Tcp
+            && flow.listening_port == flow.remote.port
+            && let Ok(Uri::Sip(uri)) = Uri::parse(self.uri)
+            && parse_ip(uri.host) == Some(flow.remote.ip)
+        {
+            flow.listening_port = uri.port.unwrap_or(DEFAULT_PORT);
+        }
+        flow
+    }
+
     pub(super) fn renewed_for(self, expires: Option<u32>) -> Self {
         Self { expires, ..self }
     }
@@ -86,7 +99,7 @@ impl<'a> Binding<'a> {
         let listed = ok
             .values(HeaderName::Contact)
             .flat_map(|value| Self::parse(None, value));
-        ok.header(HeaderName::Contact).is_some()
+        ok.values(HeaderName::Contact).next().is_some()
             && !listed
                 .filter(|other| !other.is_removal())
                 .any(|other| other.key(keys) == contact)

@@ -116,7 +116,7 @@ impl Registrations {
                     insert(&mut registrations, new);
                     let association = Association {
                         handset,
-                        flow,
+                        flow: requested.reached_by(flow),
                         direct: registering.direct,
                         sent_by: registering.sent_by,
                         connected: true,
@@ -383,7 +383,7 @@ fn grant(
     if requested.is_removal() {
         return None;
     }
-    let granted = if response.header(HeaderName::Contact).is_none() {
+    let granted = if response.values(HeaderName::Contact).next().is_none() {
         let expires = response.value(HeaderName::Expires).and_then(delta_seconds);
         requested.renewed_for(expires)
     } else {

@@ -75,6 +75,11 @@ fn holds(item: &[u8], name: &str) -> bool {
     if plain(param.name) && (quoted || plain(param.value)) {
         return param.is(name);
     }
-    let mut words = item.split(|&byte| !byte.is_ascii_alphanumeric() && byte != b'-');
-    words.any(|word| word.eq_ignore_ascii_case(name.as_bytes()))
+    // A nonce without quotes may have the same letters, but only a name stands before `=`.
+    let is_mark = |byte: &u8| !byte.is_ascii_alphanumeric() && *byte != b'-';
+    let mut heads = item.rsplit(|&byte| byte == b'=').skip(1);
+    heads.any(|head| {
+        let last = head.rsplit(is_mark).find(|word| !word.is_empty());
+        last.is_some_and(|word| word.eq_ignore_ascii_case(name.as_bytes()))
+    })
 }

@@ -254,6 +254,13 @@ fn the_lifetime_and_kind_are_those_of_our_own_entry_among_many() {
 }
 
 #[test]
+fn an_empty_contact_in_the_200_is_as_good_as_none() {
+    let mut lab = Lab::new();
+    register(&mut lab, &format!("<sip:u@{HANDSET}>"), "Contact: \r\n");
+    assert!(ordinary(&mut lab).is_some());
+}
+
+#[test]
 fn a_deregistration_holds_whatever_stale_contact_is_still_listed() {
     let mut lab = Lab::registered().0;
     let stale = format!("Contact: <sip:{HANDSET};transport=tcp>;expires=900\r\n");
@@ -405,8 +412,14 @@ fn one_item_leaves_a_list_from_any_place_and_the_others_stay() {
             assert_eq!(items(&lab.last(SCSCF, "MESSAGE"), name), others.join(","));
         }
     }
-    let others = ["nonce=\"ck=a,ik=b\"", "check=ik"];
-    for key in ["ck=\"00ff\"", "ik = 00ff"] {
+    for (key, others) in [
+        ("ck=\"00ff\"", ["nonce=\"ck=a,ik=b\"", "check=ik"]),
+        ("ik = 00ff", ["nonce=\"ck=a,ik=b\"", "check=ik"]),
+        (
+            "x=\"y\" ck=00ff",
+            ["nonce=a/ik+b==", "realm=\"a \\\"ck\\\"\""],
+        ),
+    ] {
         for fields in lists("WWW-Authenticate", "Digest ", key, others) {
             lab.reset();
             lab.receive(
