@@ -105,3 +105,53 @@ fn decode(hex: &[u8], key: &mut [u8; 16]) -> Option<()> {
     }
     Some(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CK: &[u8] = b"000102030405060708090a0b0c0d0e0f";
+    const IK: &[u8] = b"101112131415161718191A1B1C1D1E1F";
+
+    fn keys(alg: &str, ealg: &str) -> Keys {
+        let suite = Suite::new(alg.as_bytes(), ealg.as_bytes()).unwrap();
+        Keys::new(suite, &SessionKeys::from_hex(CK, IK).unwrap())
+    }
+
+    fn hex(bytes: &[u8]) -> String {
+        bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+
+    /// The derived values were computed outside this crate; 3GPP publishes none.
+    #[test]
+    fn keys_and_salts_are_those_of_annex_i() {
+        let (ck, ik) = (Vec::from_iter(0..16), Vec::from_iter(16..32));
+        let gmac = keys("aes-gmac", "null");
+        assert_eq!((&gmac.cipher[..], &*hex(&gmac.salt)), (&*ik, "7040f6a2"));
+        let gcm = keys("null", "aes-gcm");
+        assert_eq!((&gcm.cipher[..], &*hex(&gcm.salt)), (&*ck, "99ca2318"));
+        assert_eq!(
+            hex(&keys("hmac-sha2-256-128", "null").hmac),
+            "613ace97911f126b47be31fa5e53f704f0c4d1f9f4f9e642cc6e33ea8bae5155"
+        );
+        let old = keys("hmac-sha-1-96", "des-ede3-cbc");
+        assert_eq!(old.hmac[..], [&ik[..], &[0; 16]].concat());
+        assert_eq!(old.triple_des()[..], [&ck[..], &ck[..8]].concat());
+    }
+
+    #[test]
+    fn a_key_is_exactly_32_hexadecimal_digits() {
+        let with_first = |byte: u8| [&[byte], &CK[1..]].concat();
+        for bad in [
+            &[],
+            &CK[1..],
+            &[CK, b"0"].concat(),
+            &with_first(b'+'),
+            &with_first(b'g'),
+            &with_first(0xb2),
+        ] {
+            assert!(SessionKeys::from_hex(bad, IK).is_none(), "{bad:?}");
+            assert!(SessionKeys::from_hex(CK, bad).is_none(), "{bad:?}");
+        }
+    }
+}

@@ -1,5 +1,8 @@
 //! Sealing and opening packets (RFC 4303 2, 3.3, 3.4).
 
+#[cfg(test)]
+mod vectors;
+
 use aes::{Aes128Dec, Aes128Enc};
 use aes_gcm::aead::consts::U12;
 use aes_gcm::{AeadInOut, AesGcm, Nonce};
