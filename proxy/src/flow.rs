@@ -46,7 +46,8 @@ impl Transport {
     }
 }
 
-/// A position in the configuration's listeners: those of `access.listen`, then of `core.listen`.
+/// A position in the configuration's listeners: those of `access.listen`, of `core.listen`, and
+/// then the protected ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ListenerId(pub u8);
 
@@ -63,6 +64,60 @@ pub struct Flow {
     pub remote: SocketAddr,
     /// The worker that read the message, and so holds the connection if there is one.
     pub worker: WorkerId,
+    /// The security associations that it runs within.
+    pub sa: Sa,
+}
+
+impl Flow {
+    /// One that has no IPsec.
+    pub fn new(listener: ListenerId, remote: SocketAddr, worker: WorkerId) -> Self {
+        Self {
+            listener,
+            remote,
+            worker,
+            sa: Sa::NONE,
+        }
+    }
+
+    /// Whether it runs within ESP.
+    pub fn is_protected(&self) -> bool {
+        self.sa.protection != Protection::None
+    }
+
+    /// As [`Destination::name`], for a flow that is protected.
+    pub(crate) fn protected_name(&self) -> Endpoint {
+        Endpoint {
+            protection: self.sa.protection,
+            ..Endpoint::udp(self.remote.ip(), self.sa.server_port)
+        }
+    }
+}
+
+/// Which of a handset's security associations, if any. Those of an emergency registration are apart
+/// from the others (TS 24.229 5.2.10.1), and a port in clear text is apart from both.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Protection {
+    None,
+    Normal,
+    Emergency,
+}
+
+/// How a flow names its security associations.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Sa {
+    pub(crate) protection: Protection,
+    /// The handset's protected server port.
+    pub(crate) server_port: u16,
+    /// Our SPI of a set for UDP, and its lineage for TCP. 0 stands for the current set.
+    pub(crate) id: u32,
+}
+
+impl Sa {
+    pub(crate) const NONE: Self = Self {
+        protection: Protection::None,
+        server_port: 0,
+        id: 0,
+    };
 }
 
 /// Multiplier of [`steering_hash`]: 2^32 divided by the golden ratio.
@@ -111,15 +166,25 @@ pub(crate) struct Endpoint {
     pub(crate) transport: Transport,
     pub(crate) ip: IpAddr,
     pub(crate) port: u16,
+    pub(crate) protection: Protection,
 }
 
 impl Endpoint {
-    pub(crate) fn udp(ip: IpAddr, port: u16) -> Self {
+    pub(crate) fn new(transport: Transport, ip: IpAddr, port: u16) -> Self {
         Self {
-            transport: Transport::Udp,
+            transport,
             ip,
             port,
+            protection: Protection::None,
         }
+    }
+
+    pub(crate) fn udp(ip: IpAddr, port: u16) -> Self {
+        Self::new(Transport::Udp, ip, port)
+    }
+
+    pub(crate) fn is_protected(self) -> bool {
+        self.protection != Protection::None
     }
 
     pub(crate) fn address(self) -> SocketAddr {
@@ -130,7 +195,7 @@ impl Endpoint {
 impl Hash for Endpoint {
     /// One write for IPv4, since a keyed hasher charges by the write.
     fn hash<H: Hasher>(&self, state: &mut H) {
-        let rest = u64::from(self.port) << 8 | self.transport as u64;
+        let rest = u64::from(self.port) << 8 | (self.protection as u64) << 4 | self.transport as u64;
         match self.ip {
             IpAddr::V4(ip) => state.write_u64(u64::from(ip.to_bits()) << 32 | rest),
             IpAddr::V6(ip) => {
@@ -150,6 +215,8 @@ pub(crate) struct Destination {
     pub(crate) holder: Option<WorkerId>,
     /// Where the peer accepts a connection when that one is gone.
     pub(crate) listening_port: u16,
+    /// [`Sa::id`].
+    pub(crate) sa: u32,
 }
 
 impl Destination {
@@ -160,7 +227,46 @@ impl Destination {
             listener,
             holder: None,
             listening_port: remote.port,
+            sa: 0,
         }
+    }
+
+    /// What its handset is known by. Within ESP that is the protected server port, whatever the
+    /// transport, since that outlasts connections and re-authentication (TS 33.203 7.4.0).
+    pub(crate) fn name(&self) -> Endpoint {
+        match self.remote.is_protected() {
+            true => Endpoint {
+                transport: Transport::Udp,
+                port: self.listening_port,
+                ..self.remote
+            },
+            false => self.remote,
+        }
+    }
+
+    /// Within ESP, requests go to the protected server port over the current SAs (TS 33.203 7.1).
+    pub(crate) fn for_requests(self) -> Self {
+        let remote = Endpoint {
+            port: self.listening_port,
+            ..self.remote
+        };
+        match remote.is_protected() {
+            true => Self::listening(self.listener, remote),
+            false => self,
+        }
+    }
+
+    /// The flow that takes its messages, if `worker` holds the connection.
+    pub(crate) fn flow(&self, worker: WorkerId) -> Flow {
+        let mut flow = Flow::new(self.listener, self.remote.address(), worker);
+        if self.remote.is_protected() {
+            flow.sa = Sa {
+                protection: self.remote.protection,
+                server_port: self.listening_port,
+                id: self.sa,
+            };
+        }
+        flow
     }
 
     pub(crate) fn is_reliable(&self) -> bool {

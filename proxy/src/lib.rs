@@ -9,6 +9,7 @@ mod emergency;
 mod engine;
 mod flow;
 mod io;
+mod ipsec;
 mod metrics;
 mod overload;
 mod pool;
@@ -29,7 +30,8 @@ pub use server::{Server, StartError};
 pub mod internals {
     pub use crate::engine::readers::{answer_stun, read_mechanisms, read_reginfo};
     pub use crate::engine::{Engine, Handover, Outbox, Shared, Stages, TableSizes, Transmit};
-    pub use crate::flow::{Flow, ListenerId, Side, Transport, WorkerId};
+    pub use crate::flow::{Flow, ListenerId, Sa, Side, Transport, WorkerId};
+    pub use crate::ipsec::{Conduit, Esp, Inner};
     pub use crate::overload::{Backlog, Gauge, Pressure};
     pub use crate::time::Time;
 }

@@ -20,7 +20,7 @@ use crate::dns::Resolver;
 use crate::engine::{Shared, TableSizes};
 use crate::flow::{ListenerId, WorkerId};
 use crate::io::{
-    Backend, ConnectionQuota, Crew, Epoll, Mailbox, Uring, Worker, allowed_cpus, listen,
+    Backend, ConnectionQuota, Crew, Epoll, ListenerSocket, Mailbox, Tunnel, Unopened, Uring, Worker, allowed_cpus, listen, listen_protected,
     pin_thread, raise_descriptor_limit, steer,
 };
 
@@ -85,10 +85,12 @@ impl Server {
             subscriptions,
             gruus,
             connections,
+            security_associations,
         } = self.crew.shared.table_sizes();
         tracing::info!(
             "tables transactions={transactions} dialogs={dialogs} registrations={registrations} \
-             associations={associations} subscriptions={subscriptions} gruus={gruus} connections={connections}"
+             associations={associations} subscriptions={subscriptions} gruus={gruus} connections={connections} \
+             security_associations={security_associations}"
         );
     }
 
@@ -196,11 +198,10 @@ fn assemble(config: Config) -> Result<Crew, Cause> {
     let workers = config.node.workers;
     let descriptors =
         raise_descriptor_limit().map_err(Cause::system("read the limit on open files"))?;
+    let tunnels = open_tunnels(&config)?;
     let mut sockets: Vec<_> = (0..workers).map(|_| Vec::new()).collect();
-    for (index, listener) in config.listeners.iter().enumerate() {
-        let group = listen(ListenerId(index as u8), listener, workers)
-            .map_err(|error| Cause::Listen(*listener, error))?;
-        steer(&config, listener, &group);
+    for (id, listener) in (0..).map(ListenerId).zip(&config.listeners) {
+        let group = open_listener(&config, id, &tunnels)?;
         for socket in &group {
             socket
                 .mark(&config)
@@ -211,8 +212,8 @@ fn assemble(config: Config) -> Result<Crew, Cause> {
         }
     }
 
-    // Each worker also has a ring or an epoll, a poller for each lane, and a bell.
-    let taken = OTHER_DESCRIPTORS + workers * (sockets[0].len() + 5);
+    // Each worker also has a ring or an epoll, a poller for each lane, a bell and perhaps a TUN.
+    let taken = OTHER_DESCRIPTORS + workers * (sockets[0].len() + 6);
     let quota = ConnectionQuota::new(
         config.limits.connections,
         descriptors.saturating_sub(taken),
@@ -237,6 +238,7 @@ fn assemble(config: Config) -> Result<Crew, Cause> {
     Ok(Crew {
         shared: Shared::new(config, secret),
         sockets,
+        tunnels,
         mailboxes: mailboxes.map_err(Cause::system("make an eventfd"))?,
         quota: Arc::new(quota),
         origin: Instant::now(),
@@ -244,7 +246,37 @@ fn assemble(config: Config) -> Result<Crew, Cause> {
     })
 }
 
+fn open_tunnels(config: &Config) -> Result<Vec<Tunnel>, Cause> {
+    let listeners = ((0..).map(ListenerId).zip(&config.listeners))
+        .filter(|(_, own)| own.protected && own.transport.is_reliable())
+        .map(|(id, _)| id);
+    let count = listeners.clone().next().map_or(0, |_| config.node.workers);
+    (0..count)
+        .map(|_| Tunnel::new(listeners.clone()).map_err(Cause::Tunnel))
+        .collect()
+}
+
+/// In groups of one socket for each worker.
+fn open_listener(
+    config: &Config,
+    id: ListenerId,
+    tunnels: &[Tunnel],
+) -> Result<Vec<ListenerSocket>, Cause> {
+    let listener = config.listener(id);
+    if let Some(ipsec) = config.ipsec.as_ref().filter(|_| listener.protected) {
+        return listen_protected((config, ipsec), id, tunnels).map_err(|unopened| match unopened {
+            Unopened::Raw(error) => Cause::Esp(*listener, error),
+            Unopened::At(listener, error) => Cause::Listen(listener, error),
+        });
+    }
+    let group = listen(id, listener, config.node.workers)
+        .map_err(|error| Cause::Listen(*listener, error))?;
+    steer(config, listener, &group);
+    Ok(group)
+}
+
 /// As in the configuration file.
 fn describe(listener: &Listener) -> String {
-    format!("{}:{}", listener.transport.name(), listener.address)
+    let within = if listener.protected { "esp+" } else { "" };
+    format!("{within}{}:{}", listener.transport.name(), listener.address)
 }

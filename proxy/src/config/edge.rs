@@ -6,21 +6,31 @@ use super::reader::{Result, Section, Value};
 use super::{Access, Advertised, Listener, Security, syntax};
 use crate::flow::{Side, Transport};
 
-pub(super) fn access(section: &Section<'_>, listeners: &[Listener]) -> Result<Access> {
-    let has_tls = (listeners.iter())
-        .any(|listener| (listener.side, listener.transport) == (Side::Access, Transport::Tls));
-    let mechanism = |item: &Value<'_>| match item
-        .choice(&[("tls", Security::Tls), ("ip", Security::Ip)], &["ipsec"])?
-    {
-        Security::Tls if !has_tls => {
+pub(super) fn access(section: &Section<'_>, has_ipsec: bool, listeners: &[Listener]) -> Result<Access> {
+    let has = |tls: bool| {
+        (listeners.iter())
+            .any(|own| own.side == Side::Access && (own.transport == Transport::Tls) == tls)
+    };
+    let mechanisms = [("ipsec", Security::Ipsec), ("tls", Security::Tls), ("ip", Security::Ip)];
+    let mechanism = |item: &Value<'_>| match item.choice(&mechanisms, &[])? {
+        Security::Tls if !has(true) => {
             Err(item.fault("`tls` needs a listener like \"tls:127.0.0.1:5061\" in access.listen"))
+        }
+        Security::Ipsec if !has(false) => {
+            Err(item.fault("`ipsec` needs a listener like \"udp:127.0.0.1:5060\" in access.listen"))
         }
         mechanism => Ok(mechanism),
     };
     let security = match section.get("security") {
         Some(listed) => listed.non_empty()?.list(mechanism)?,
-        None if has_tls => vec![Security::Tls, Security::Ip],
-        None => vec![Security::Ip],
+        None => [
+            (has_ipsec && has(false)).then_some(Security::Ipsec),
+            has(true).then_some(Security::Tls),
+            Some(Security::Ip),
+        ]
+        .into_iter()
+        .flatten()
+        .collect(),
     };
     // A handset waits up to 29 s over UDP and 120 s over TCP unless it is told (RFC 5626 4.4).
     let interval = |key, seconds| {

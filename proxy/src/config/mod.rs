@@ -3,6 +3,7 @@
 mod country;
 mod edge;
 mod error;
+mod ipsec;
 mod model;
 mod presets;
 mod reader;
@@ -18,6 +19,7 @@ mod tls;
 use std::path::Path;
 
 pub use error::ConfigError;
+pub(crate) use ipsec::Ipsec;
 pub use model::Config;
 pub(crate) use model::*;
 pub(crate) use tls::Tls;

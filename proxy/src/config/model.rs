@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::Tls;
+use super::{Ipsec, Tls};
 use crate::dns::Query;
 use crate::flow::{Destination, Endpoint, ListenerId, Side, Transport};
 
@@ -13,7 +13,7 @@ use crate::flow::{Destination, Endpoint, ListenerId, Side, Transport};
 #[derive(Clone, Debug)]
 pub struct Config {
     pub(crate) node: Node,
-    /// `access.listen`, then `core.listen`; indexed by [`ListenerId`].
+    /// `access.listen`, `core.listen`, then the protected ones; indexed by [`ListenerId`].
     pub(crate) listeners: Vec<Listener>,
     /// By listener: what stands for its address in messages, if anything does.
     pub(crate) advertised: Vec<Option<Advertised>>,
@@ -22,6 +22,8 @@ pub struct Config {
     pub(crate) network_type: Option<String>,
     /// Present if any listener is for TLS.
     pub(crate) tls: Option<Tls>,
+    /// Present if `access.security` has it.
+    pub(crate) ipsec: Option<Ipsec>,
     pub(crate) core: Core,
     pub(crate) emergency: Emergency,
     pub(crate) roaming: Vec<Partner>,
@@ -37,6 +39,23 @@ pub struct Config {
 impl Config {
     pub(crate) fn listener(&self, id: ListenerId) -> &Listener {
         &self.listeners[usize::from(id.0)]
+    }
+
+    /// The protected listener for `transport` at the address of an access listener.
+    pub(crate) fn protected(&self, beside: ListenerId, transport: Transport) -> Option<ListenerId> {
+        let ip = self.listener(beside).address.ip();
+        let index = (self.listeners.iter())
+            .position(|own| own.protected && (own.address.ip(), own.transport) == (ip, transport))?;
+        Some(ListenerId(index as u8))
+    }
+
+    /// The address that peers send to, which checksums and tunnel headers must have.
+    pub(crate) fn known_as(&self, id: ListenerId) -> IpAddr {
+        let own = self.listener(id).address.ip();
+        let advertised = self.advertised[usize::from(id.0)].as_ref();
+        (advertised.and_then(|advertised| advertised.ip))
+            .filter(|ip| ip.is_ipv4() == own.is_ipv4())
+            .unwrap_or(own)
     }
 
     /// The first listener on `side` that can reach `remote` over `transport`.
@@ -67,14 +86,8 @@ impl Config {
             .take(if transport == Transport::Tls { 1 } else { 3 })
             .find_map(|transport| {
                 let listener = self.listener_toward(Side::Core, transport, address)?;
-                Some(Destination::listening(
-                    listener,
-                    Endpoint {
-                        transport,
-                        ip,
-                        port,
-                    },
-                ))
+                let remote = Endpoint::new(transport, ip, port);
+                Some(Destination::listening(listener, remote))
             })
     }
 
@@ -122,6 +135,8 @@ pub(crate) struct Listener {
     pub(crate) transport: Transport,
     /// A specific address and port, since it is written into Via, Path and Record-Route.
     pub(crate) address: SocketAddr,
+    /// Whether it is reached within ESP. Its port is then the protected server port.
+    pub(crate) protected: bool,
 }
 
 impl Listener {
@@ -152,15 +167,17 @@ pub(crate) struct Access {
 }
 
 impl Access {
-    /// Whether a normal registration may be made over `transport`.
-    pub(crate) fn admits(&self, transport: Transport) -> bool {
-        transport == Transport::Tls || self.security.contains(&Security::Ip)
+    /// Whether a normal registration may be made from `handset`.
+    pub(crate) fn admits(&self, handset: Endpoint) -> bool {
+        handset.is_protected() || handset.transport == Transport::Tls || self.security.contains(&Security::Ip)
     }
 }
 
 /// What ties a request to a registration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Security {
+    /// The security associations of IMS AKA, which the handset asks for with `sec-agree`.
+    Ipsec,
     /// A TLS session, which the handset may ask for with `sec-agree`.
     Tls,
     /// The source address, in clear text.

@@ -12,6 +12,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "access",
             "core",
             "tls",
+            "ipsec",
             "emergency",
             "roaming",
             "limits",
@@ -70,6 +71,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
         ],
     ),
     ("tls", &["certificate", "key", "ca", "verify_core_clients"]),
+    ("ipsec", &["client_port", "server_port", "algorithms", "nat_traversal", "await_auth"]),
     ("emergency.ecscf", &["uri", "priority", "weight"]),
     (
         "emergency.reject",
@@ -108,7 +110,6 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
 
 /// Names reserved for features that this release lacks.
 const RESERVED: &[&str] = &[
-    "ipsec",
     "pcrf",
     "admin",
     "state",

@@ -31,9 +31,10 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
     let sides = [(Side::Access, &access), (Side::Core, &core_section)];
     let timers_section = root.section("timers")?;
     let core_timers = timers::core(&timers_section)?;
-    Ok(Config {
-        access: super::edge::access(&access, &listeners)?,
+    let mut config = Config {
+        access: super::edge::access(&access, root.get("ipsec").is_some(), &listeners)?,
         advertised: super::edge::advertised(sides, &listeners)?,
+        ipsec: None,
         network_type: access.optional("network_type", |value| value.text(syntax::token))?,
         tls: super::tls::read(root, folder, &listeners)?,
         core: core(&core_section, &listeners)?,
@@ -47,7 +48,9 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
             .unwrap_or_default(),
         node,
         listeners,
-    })
+    };
+    super::ipsec::add(&root.section("ipsec")?, &mut config)?;
+    Ok(config)
 }
 
 fn node(section: &Section<'_>) -> Result<Node> {
@@ -101,6 +104,7 @@ fn listen(section: &Section<'_>, side: Side, listeners: &mut Vec<Listener>) -> R
             side,
             transport,
             address,
+            protected: false,
         };
         if listeners.contains(&listener) {
             return Err(item.fault(format!("`{}:{address}` is listed twice", transport.name())));
@@ -198,11 +202,7 @@ fn peer(value: &Value<'_>, listeners: &[Listener], pool: &[Peer]) -> Result<Peer
                 let family = if address.is_ipv4() { "IPv4" } else { "IPv6" };
                 return Err(unreachable(&format!(" with an {family} address")));
             };
-            let remote = Endpoint {
-                transport: over,
-                ip: address.ip(),
-                port: address.port(),
-            };
+            let remote = Endpoint::new(over, address.ip(), address.port());
             Place::Address(Destination::listening(ListenerId(index as u8), remote))
         }
     };

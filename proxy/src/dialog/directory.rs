@@ -45,9 +45,9 @@ impl Directory {
         self.gruus.pin().remove(&key);
     }
 
-    /// Only a connection can be closed for being idle, so only those are counted.
+    /// Only a connection or a security association can be ended under a call, so only those count.
     pub(super) fn count_flow(&self, flow: Endpoint, change: i32) {
-        if flow.transport.is_reliable() {
+        if flow.transport.is_reliable() || flow.is_protected() {
             let flows = self.flows.pin();
             match flows
                 .get(&flow)

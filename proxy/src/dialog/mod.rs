@@ -233,8 +233,11 @@ impl Dialog {
         let user = self.user?.private;
         let names = [
             self.handset,
-            self.flow.remote,
-            Endpoint::udp(self.handset.ip, self.flow.listening_port),
+            self.flow.name(),
+            Endpoint {
+                protection: self.flow.remote.protection,
+                ..Endpoint::udp(self.handset.ip, self.flow.listening_port)
+            },
         ];
         names.into_iter().find_map(|name| {
             registry

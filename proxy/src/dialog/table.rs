@@ -81,7 +81,7 @@ impl Dialogs {
                     .map_or(0, |dialog| dialog.generation.wrapping_add(1));
                 displaced.inspect(|dialog| release(shared, dialog));
                 if emergency {
-                    shared.directory.count_flow(flow.remote, 1);
+                    shared.directory.count_flow(flow.name(), 1);
                 }
                 let subscription = request.method != Method::Invite;
                 let (creating, expires, legs, gruu) = (0, now, Vec::new(), None);
@@ -178,9 +178,9 @@ impl Dialogs {
             Side::Access => {
                 dialog.route(found.leg, request.method)?;
                 let flow = request.top.source.flow;
-                if dialog.emergency && dialog.flow.remote != flow.remote {
-                    shared.directory.count_flow(dialog.flow.remote, -1);
-                    shared.directory.count_flow(flow.remote, 1);
+                if dialog.emergency && dialog.flow.name() != flow.name() {
+                    shared.directory.count_flow(dialog.flow.name(), -1);
+                    shared.directory.count_flow(flow.name(), 1);
                 }
                 dialog.flow = flow;
                 if is_target_refresh(request.method) {
@@ -288,7 +288,7 @@ fn save_gruu(shared: &Shared, dialog: &mut Dialog, request: &Request) {
 
 fn release(shared: &Shared, dialog: &Dialog) {
     if dialog.emergency {
-        shared.directory.count_flow(dialog.flow.remote, -1);
+        shared.directory.count_flow(dialog.flow.name(), -1);
     }
     if let Some(gruu) = dialog.gruu {
         shared.directory.forget_gruu(gruu);

@@ -4,15 +4,18 @@ use std::time::Duration;
 
 use mayday_sip::HeaderName::{ProxyRequire, Require, SecurityClient, SecurityVerify, Supported};
 
+use mayday_sip::parse_ip;
+
 use super::Proxy;
 use crate::config::Security;
 use crate::flow::Transport;
+use crate::ipsec::Proposal;
 use crate::metrics::Reason;
 use crate::registration::{Association, Registering};
 use crate::security::Key;
-use crate::security::agreement::{Agreement, Mechanism, SECURITY_SERVER, has_tag, meaning};
+use crate::security::agreement::{Agreement, Mechanism, TLS_SERVER, has_tag, meaning, offers};
 use crate::transaction::{Purpose, Transaction};
-use crate::wire::reply::{self, Answered};
+use crate::wire::reply::{self, Answered, ServerList};
 use crate::wire::request::Request;
 use crate::wire::text::put;
 
@@ -32,31 +35,54 @@ pub(super) struct Offer {
 
 impl Proxy<'_> {
     pub(super) fn agree(
-        &self,
+        &mut self,
         request: &Request,
         registering: &Registering,
         association: Option<&Association>,
     ) -> Result<Agreement, Reason> {
-        let (access, keys) = (&self.shared.config.access, &self.shared.keys);
-        let (message, source) = (request.message, request.source());
-        let is_required = has_tag(message, ProxyRequire);
-        let is_common = access.security.contains(&Security::Tls)
-            && Mechanism::listed(message, SecurityClient).any(|mechanism| mechanism.is("tls"));
-        if is_required && !is_common {
-            return Err(Reason::NoCommonMechanism);
+        let (config, keys) = (&self.shared.config, &self.shared.keys);
+        let (access, message, source) = (&config.access, request.message, request.source());
+        let ipsec = (config.ipsec.as_ref()).filter(|_| source.transport != Transport::Tls);
+        if let (Some(ipsec), Some(proof)) = (ipsec, request.top.source.proof) {
+            return (self.continue_ipsec(ipsec, (request, proof), registering)).map(Agreement::Ipsec);
         }
-        // A handset that can do without gets what we prefer.
-        let is_wanted = is_common
-            && (is_required || has_tag(message, Require) || access.security[0] == Security::Tls);
-        let client = is_wanted
-            .then(|| meaning(keys, Mechanism::listed(message, SecurityClient)))
-            .flatten();
+        let is_required = has_tag(message, ProxyRequire);
+        let is_asked = is_required || has_tag(message, Require);
+        let behind_nat = || !request.top.direct && parse_ip(request.top.via.host).is_some();
+        let propose = |behind_nat| Proposal::choose(ipsec?, keys, message, behind_nat);
+        let mut client = None;
+        for mechanism in &access.security {
+            match mechanism {
+                Security::Ipsec if let Some(proposal) = propose(behind_nat()) => {
+                    return (self.begin_ipsec(request, registering, proposal)).map(Agreement::Ipsec);
+                }
+                Security::Tls if offers(message, "tls") => {
+                    client = meaning(keys, Mechanism::listed(message, SecurityClient));
+                    break;
+                }
+                // A handset that can do without gets what we prefer.
+                Security::Ip if !is_asked => break,
+                _ => {}
+            }
+        }
+        if is_required && client.is_none() {
+            return Err(match ipsec {
+                // The handset then tries again without (TS 24.229 5.1.6.2).
+                _ if registering.sos => Reason::NoCommonMechanism,
+                // TS 33.203 M.7.2.
+                Some(_) if propose(false).is_some() => Reason::NatNotOffered,
+                Some(_) if offers(message, "ipsec-3gpp") || !access.admits(source) => {
+                    Reason::AgreementFailed
+                }
+                _ => Reason::NoCommonMechanism,
+            });
+        }
         let offered = client.map_or(Agreement::None, Agreement::Offered);
         if source.transport == Transport::Tls && access.security.contains(&Security::Tls) {
             let verified = self.verify(request, registering, association, client)?;
             return Ok(verified.map_or(offered, Agreement::Verified));
         }
-        if client.is_some() || registering.sos || access.admits(source.transport) {
+        if client.is_some() || registering.sos || access.admits(source) {
             Ok(offered)
         } else if has_tag(message, Supported) || has_tag(message, Require) {
             Err(Reason::AgreementFailed)
@@ -100,7 +126,7 @@ impl Proxy<'_> {
         }
         let is_unchanged =
             bound.is_some() || offer.is_none_or(|offer| Some(offer.client) == client);
-        let server = meaning(keys, [Mechanism::new(SECURITY_SERVER.as_bytes())]);
+        let server = meaning(keys, [Mechanism::new(TLS_SERVER.as_bytes())]);
         client
             .filter(|_| is_unchanged && verify == server)
             .map(Some)
@@ -114,34 +140,34 @@ impl Proxy<'_> {
         else {
             return false;
         };
-        let (Agreement::Offered(client) | Agreement::Verified(client)) = registering.agreement
-        else {
-            return false;
-        };
         let (shared, handset) = (self.shared, transaction.handset);
-        let key = registering.challenge_key(&shared.keys, handset);
         let is_ok = (200..300).contains(&status);
         // A registrar that does not challenge must not leave the handset registered in clear text.
-        let is_withheld =
-            is_ok && !registering.sos && !shared.config.access.admits(handset.transport);
-        if status == 401 || is_withheld {
-            let offer = Offer {
-                client,
-                challenged: !is_ok,
-                private: registering.private_identity(),
-            };
-            self.state
-                .offers
-                .insert(key, offer, self.link.now + OFFER_LIFETIME);
-        } else if is_ok {
-            self.state.offers.remove(key);
-        }
+        let is_withheld = is_ok && !registering.sos && !shared.config.access.admits(handset);
+        let list = match registering.agreement {
+            Agreement::None => return false,
+            Agreement::Ipsec(_) => ServerList::Ipsec(None),
+            Agreement::Offered(client) | Agreement::Verified(client) => {
+                let key = registering.challenge_key(&shared.keys, handset);
+                if status == 401 || is_withheld {
+                    let offer = Offer {
+                        client,
+                        challenged: !is_ok,
+                        private: registering.private_identity(),
+                    };
+                    (self.state.offers).insert(key, offer, self.link.now + OFFER_LIFETIME);
+                } else if is_ok {
+                    self.state.offers.remove(key);
+                }
+                ServerList::Tls
+            }
+        };
         if is_withheld {
             let tag = transaction.key;
             self.count(Reason::AgreementFailed);
             self.conclude_with(transaction, 494, |out, request| {
                 reply::write_head(out, Answered::Forwarded(request), 494, tag);
-                reply::put_security_server(out);
+                reply::put_security_server(out, &shared.config, list);
                 put!(out, "Content-Length: 0\r\n\r\n");
             });
         }

@@ -38,6 +38,7 @@ impl Proxy<'_> {
         let steering = steering_hash(flow.remote.ip());
         if source.side == Side::Core
             || !source.flow.is_reliable()
+            || flow.is_protected()
             || self.hand_over(steering, flow, HandoverKind::Undelivered, bytes)
         {
             return;

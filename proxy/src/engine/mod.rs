@@ -10,6 +10,7 @@ mod keep_alive;
 mod originating;
 mod outbox;
 mod parking;
+mod protected;
 #[cfg(feature = "internals")]
 pub(crate) mod readers;
 mod receive;
@@ -211,6 +212,8 @@ impl Engine {
                     .dialogs
                     .handle_timeout(shared, &proxy.state.registrations, now)
             });
+            let sas = &mut proxy.state.registrations.sas;
+            (batch.clone()).all(|_| sas.handle_timeout(shared, now));
             let subscriptions = &mut proxy.state.registrations.subscriptions;
             (batch.clone()).all(|_| subscriptions.handle_timeout(shared, now));
             (batch.clone()).all(|_| proxy.link.out.transmits.len() < enough && proxy.subscribe());
@@ -242,7 +245,10 @@ impl Engine {
     /// Whether a registration or an emergency call needs this idle connection.
     pub fn is_in_use(&self, flow: Flow) -> bool {
         let shared = &self.shared;
-        let Source { side, flow } = source_of(shared, flow);
+        if flow.is_protected() {
+            return shared.sas.proof(flow, true).is_some();
+        }
+        let Source { side, flow, .. } = source_of(shared, flow);
         side == Side::Access
             && (shared.registry.pin().find(flow.remote).is_some()
                 || shared.directory.has_emergency_dialog(flow.remote))
@@ -282,7 +288,7 @@ impl<'a> Proxy<'a> {
     }
 
     fn count(&self, reason: Reason) {
-        self.counters().refusals(reason).increment();
+        self.shared.count(self.link.worker, reason);
     }
 
     fn source(&self, flow: Flow) -> Source {
@@ -312,13 +318,21 @@ fn source_of(shared: &Shared, flow: Flow) -> Source {
         transport: listener.transport,
         ip: flow.remote.ip(),
         port: flow.remote.port(),
+        protection: flow.sa.protection,
     };
     let holder = listener.transport.is_reliable().then_some(flow.worker);
     Source {
         side: listener.side,
         flow: Destination {
+            remote,
+            listener: flow.listener,
             holder,
-            ..Destination::listening(flow.listener, remote)
+            listening_port: match flow.is_protected() {
+                true => flow.sa.server_port,
+                false => remote.port,
+            },
+            sa: flow.sa.id,
         },
+        proof: None,
     }
 }

@@ -158,9 +158,18 @@ impl Proxy<'_> {
         let normal = normal.filter(|registration| !registration.deregistered);
         let registration = normal.ok_or(if sos.is_some() {
             Reason::EmergencyOnly
+        } else if request.is_unproven() {
+            Reason::WrongSa
         } else {
             Reason::NotRegistered
         })?;
+        // TS 33.203 7.1 rule 4.
+        let is_own = |known: &Registration| known.is_claimed_by(&shared.keys, request.message);
+        if handset.is_protected()
+            && association.is_none_or(|association| !association.registrations(now).any(is_own))
+        {
+            return Err(Reason::NotSaUser.into());
+        }
         let route = &registration.service_route;
         if self.await_peers(request, route.awaited()) {
             return Ok(());
@@ -387,8 +396,9 @@ impl Proxy<'_> {
             .and_then(|(found, dialog)| {
                 Some((found, dialog, dialog.route(found.leg, request.method)?))
             })
+            .filter(|(_, dialog, _)| dialog.emergency || !request.is_unproven())
             .filter(|(_, dialog, _)| {
-                let is_flow = source == dialog.flow.remote || source == dialog.handset;
+                let is_flow = source == dialog.flow.name() || source == dialog.handset;
                 of_user(dialog).is_some()
                     || (is_flow
                         && (dialog.emergency || dialog.association(registry, now).is_some()))

@@ -65,11 +65,7 @@ impl Outbox {
         emergency: bool,
     ) {
         let holder = to.holder.unwrap_or(worker);
-        let flow = Flow {
-            listener: to.listener,
-            remote: to.remote.address(),
-            worker: holder,
-        };
+        let flow = to.flow(holder);
         let listening_port = to.listening_port;
         if holder == worker {
             self.transmits.push(Transmit {

@@ -55,15 +55,14 @@ impl Proxy<'_> {
         } else {
             PATIENCE
         };
-        let from = request.top.source.flow;
+        let mut from = request.top.source.flow;
+        if let Some(proof) = request.top.source.proof.filter(|_| !from.is_reliable()) {
+            from.sa = proof.spi;
+        }
         parking.requests.push_back(Parked {
             peers,
             until: now + patience,
-            flow: Flow {
-                listener: from.listener,
-                remote: from.remote.address(),
-                worker: from.holder.unwrap_or(self.link.worker),
-            },
+            flow: from.flow(from.holder.unwrap_or(self.link.worker)),
             request: request.message.as_bytes().into(),
         });
         true

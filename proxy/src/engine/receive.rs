@@ -28,7 +28,7 @@ pub(super) struct Arrival<'a> {
 
 impl Proxy<'_> {
     pub(super) fn receive(&mut self, flow: Flow, bytes: &[u8]) {
-        let source = self.source(flow);
+        let mut source = self.source(flow);
         // No SIP message starts so, and any worker can answer.
         if matches!(bytes, [..=b'\r', ..])
             && !source.flow.is_reliable()
@@ -41,6 +41,9 @@ impl Proxy<'_> {
             && self.hand_over(steering, flow, HandoverKind::Received, bytes)
         {
             return;
+        }
+        if flow.is_protected() && !self.admit_protected(flow, &mut source, bytes) {
+            return self.count(Reason::WrongSa);
         }
         let mut arrival = Arrival {
             flow,
@@ -297,6 +300,6 @@ impl Proxy<'_> {
 pub(super) fn is_reconnection(known: Destination, top: &TopVia) -> bool {
     let flow = top.source.flow;
     let is_from_listener = !flow.is_reliable() && flow.remote.port == known.listening_port;
-    flow.remote.ip == known.remote.ip
+    (flow.remote.ip, flow.remote.protection) == (known.remote.ip, known.remote.protection)
         && (flow.listening_port == known.listening_port || is_from_listener)
 }

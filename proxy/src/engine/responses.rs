@@ -18,7 +18,7 @@ use crate::wire::keep_alive::KeepAlive;
 use crate::wire::mend::is_whole_response;
 use crate::wire::overload::feedback_in;
 use crate::wire::relay::{has_second_via, write_to_handset};
-use crate::wire::reply::{self, Answered};
+use crate::wire::reply::{self, Answered, ServerList};
 use crate::wire::text::put;
 
 /// A response to one attempt.
@@ -119,7 +119,14 @@ impl Proxy<'_> {
         let source = arrival.source.flow.remote;
         // The far party sees our branch in its Via list, so the branch alone proves nothing.
         let is_genuine = match (arrival.source.side, transaction.vouched.is_some()) {
-            (Side::Access, true) => source.ip == transaction.handset.ip,
+            (Side::Access, true) => {
+                let sent_to = attempt.as_ref().map(|attempt| attempt.client.to);
+                // What went within ESP is not answered in clear text (TS 33.203 7.1).
+                match sent_to.map_or(transaction.handset, |to| to.name()) {
+                    name if name.is_protected() => name == arrival.source.flow.name(),
+                    _ => source.ip == transaction.handset.ip,
+                }
+            }
             (Side::Core, false) => {
                 attempt
                     .as_ref()
@@ -226,7 +233,7 @@ impl Proxy<'_> {
         let Some(server) = &mut transaction.server else {
             return;
         };
-        let (mut path, mut offers_security, mut keep_alive) = (None, false, None);
+        let (mut path, mut security, mut keep_alive) = (None, None, None);
         if let Some(downstream) = &transaction.downstream
             && let Purpose::Register(registering) = downstream.purpose
             && let Some(request) = downstream.attempts[response.attempt].client.request()
@@ -234,7 +241,6 @@ impl Proxy<'_> {
             let (handset, flow) = (transaction.handset, server.to);
             keep_alive = KeepAlive::of(&shared.config.access, flow, registering.direct, message);
             if status == 401 {
-                offers_security = registering.agreement != Agreement::None;
                 let challenge = registering.challenge_key(&shared.keys, handset);
                 self.state
                     .challenges
@@ -249,9 +255,15 @@ impl Proxy<'_> {
                 response: message,
                 status,
             };
-            self.state
-                .registrations
-                .handle_answer(shared, now, &exchange);
+            let registrations = &mut self.state.registrations;
+            registrations.handle_answer(shared, now, &exchange);
+            security = match registering.agreement {
+                Agreement::None => None,
+                Agreement::Ipsec(negotiation) => (registrations.sas)
+                    .handle_answer(shared, now, &exchange, negotiation)
+                    .map(|set| ServerList::Ipsec(Some(set))),
+                _ => (status == 401).then_some(ServerList::Tls),
+            };
             // The handset needs it to believe a 380 (TS 24.229 5.1.6.8.1).
             let lacks_path = status < 300 && message.header(HeaderName::Path).is_none();
             path = lacks_path.then(|| FlowToken::new(&shared.keys, handset, registering.id));
@@ -268,8 +280,8 @@ impl Proxy<'_> {
                     path.into_iter()
                         .for_each(|token| shared.own.put_path(out, "Path", token));
                     put_timer(out);
-                    if offers_security {
-                        reply::put_security_server(out);
+                    if let Some(list) = security {
+                        reply::put_security_server(out, &shared.config, list);
                     }
                 });
                 if let Some(keep_alive) = keep_alive {

@@ -7,8 +7,9 @@ use crate::config::Config;
 use crate::dialog::Directory;
 use crate::dns::Names;
 use crate::emergency::{AlternativeService, Lists, Psaps};
-use crate::flow::{Endpoint, Side};
-use crate::metrics::{Cell, Counters};
+use crate::flow::{Endpoint, Side, WorkerId};
+use crate::ipsec::SaTable;
+use crate::metrics::{Cell, Counters, Reason};
 use crate::overload::{Loss, Throttles};
 use crate::pool::Peers;
 use crate::registration::Registry;
@@ -32,6 +33,7 @@ pub struct Shared {
     pub(crate) names: Names,
     pub(crate) without_tcp: WithoutTcp,
     pub(crate) registry: Registry,
+    pub(crate) sas: SaTable,
     pub(crate) directory: Directory,
     pub(crate) throttles: Throttles,
     pub(crate) loss: Loss,
@@ -55,6 +57,8 @@ pub struct TableSizes {
     pub gruus: u64,
     /// TCP connections.
     pub connections: u64,
+    /// IPsec security associations, of which an authentication makes four.
+    pub security_associations: u64,
 }
 
 /// The health of a registrar or E-CSCF.
@@ -86,6 +90,7 @@ impl Shared {
             names: Names::new(&keys),
             without_tcp: WithoutTcp::new(),
             registry: Registry::new(&keys),
+            sas: SaTable::new(&keys),
             directory: Directory::new(&keys),
             throttles: Throttles::new(),
             loss: Loss::default(),
@@ -110,7 +115,13 @@ impl Shared {
             subscriptions: sum(|counters| &counters.subscriptions),
             gruus: self.directory.gruus() as u64,
             connections: sum(|counters| &counters.connections),
+            security_associations: self.sas.len() as u64,
         }
+    }
+
+    /// Only `worker` itself may call it.
+    pub(crate) fn count(&self, worker: WorkerId, reason: Reason) {
+        self.counters[usize::from(worker.0)].refusals(reason).increment();
     }
 
     pub(crate) fn peer_statuses(&self) -> Vec<PeerStatus> {

@@ -7,7 +7,7 @@ use super::forwarding::Routed;
 use super::outbox::HandoverKind;
 use super::receive::Arrival;
 use crate::dialog::{Icid, Party, User, creates_dialog};
-use crate::flow::{Destination, Endpoint, steering_hash};
+use crate::flow::{Destination, Endpoint, Protection, steering_hash};
 use crate::metrics::Reason;
 use crate::overload::{Class, Outcome};
 use crate::security::policing::Policy;
@@ -108,9 +108,12 @@ impl Proxy<'_> {
         let contact = || {
             let named = endpoint_of(&Uri::parse(request.uri).ok()?.into_sip()?)?;
             let registry = shared.registry.pin();
-            let known = registry
-                .find(named)
-                .or_else(|| registry.find(Endpoint::udp(named.ip, named.port)));
+            let udp = |protection| Endpoint {
+                protection,
+                ..Endpoint::udp(named.ip, named.port)
+            };
+            let names = [udp(Protection::Normal), udp(Protection::Emergency), named, udp(Protection::None)];
+            let known = names.into_iter().find_map(|name| registry.find(name));
             Some(known.map_or(named, |known| known.handset))
         };
         let handset = shared
@@ -218,7 +221,7 @@ impl Proxy<'_> {
                 == Some(handset)
         };
         let target = match refresh && self.link.emergency && is_saved_gruu() {
-            true => Target::Address(to.remote.address()),
+            true => Target::Address(to.name().address()),
             false => Target::Received(request.uri),
         };
         let delivery = Delivery {
@@ -267,7 +270,7 @@ impl Proxy<'_> {
             key,
             handset,
             edits,
-            hop: to.into(),
+            hop: to.for_requests().into(),
             purpose: Purpose::Relay,
         };
         let mut transaction =

@@ -106,7 +106,7 @@ impl Driver {
     }
 
     pub(super) fn count(&self, reason: Reason) {
-        self.counters().refusals(reason).increment();
+        self.shared.count(self.worker, reason);
     }
 
     pub(super) fn counters(&self) -> &Counters {
@@ -138,11 +138,7 @@ pub(super) mod tests {
     #[test]
     fn a_panic_costs_only_what_that_call_wrote() {
         let mut driver = driver();
-        let flow = Flow {
-            listener: ListenerId(0),
-            remote: ([127, 0, 0, 1], 1).into(),
-            worker: driver.worker,
-        };
+        let flow = Flow::new(ListenerId(0), ([127, 0, 0, 1], 1).into(), driver.worker);
         let transmit = Transmit {
             flow,
             listening_port: 1,

@@ -7,7 +7,7 @@ use socket2::Socket;
 
 use super::buffers::DATAGRAM_BATCH;
 use super::sockets::{DATAGRAM_BUFFER, size_receive_buffer};
-use super::{Lane, ListenerSocket, check};
+use super::{Lane, ListenerSocket, check, protected};
 use crate::engine::Transmit;
 use crate::overload::{Backlog, Gauge, Pressure};
 use crate::time::Time;
@@ -60,6 +60,7 @@ pub(super) struct Intake {
 
 #[derive(Clone, Copy, Default)]
 struct Queue {
+    is_esp: bool,
     gauge: Gauge,
     pressure: Pressure,
     measured: Time,
@@ -95,7 +96,12 @@ impl Intake {
         let starts = (0..sockets.len())
             .filter(|&index| index == 0 || sockets[index - 1].listener != sockets[index].listener);
         Self {
-            queues: vec![Queue::default(); sockets.len()],
+            queues: (sockets.iter())
+                .map(|socket| Queue {
+                    is_esp: socket.carrier.is_esp(),
+                    ..Queue::default()
+                })
+                .collect(),
             first: starts.collect(),
             short_until: Time::default(),
         }
@@ -108,7 +114,9 @@ impl Intake {
         } else {
             Lane::InProgress
         };
-        self.first[usize::from(transmit.flow.listener.0)] + lane as usize
+        let first = self.first[usize::from(transmit.flow.listener.0)];
+        let is_encapsulated = self.queues[first].is_esp && transmit.flow.remote.port() != 0;
+        first + usize::from(is_encapsulated) * protected::LANES.len() + lane as usize
     }
 
     pub(super) fn note_emergency(&mut self, now: Time) {
@@ -131,6 +139,7 @@ impl Intake {
     pub(super) fn quota(&self, now: Time, index: usize, lane: Lane) -> u16 {
         let (quotas, queue) = (self.quotas(now), &self.queues[index]);
         match lane {
+            _ if queue.is_esp => DATAGRAM_BATCH,
             Lane::Emergency => DATAGRAM_BATCH,
             Lane::InProgress => quotas.in_progress,
             _ if 4 * queue.admitted < queue.taken => quotas.new_while_shedding,

@@ -105,11 +105,7 @@ pub(super) mod tests {
 
     pub(in crate::io) fn handover(emergency: bool, size: usize) -> Handover {
         let to = WorkerId(0);
-        let flow = Flow {
-            listener: ListenerId(0),
-            remote: ([127, 0, 0, 1], 5060).into(),
-            worker: to,
-        };
+        let flow = Flow::new(ListenerId(0), ([127, 0, 0, 1], 5060).into(), to);
         Handover {
             to,
             posted: Default::default(),

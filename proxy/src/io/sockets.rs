@@ -15,7 +15,7 @@ use crate::flow::{ListenerId, Transport};
 pub(super) const DATAGRAM_BUFFER: usize = 4 << 20;
 
 /// The emergency lane holds the first burst of several flooding sources.
-const EMERGENCY_BUFFER: usize = 32 << 20;
+pub(super) const EMERGENCY_BUFFER: usize = 32 << 20;
 
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
@@ -29,10 +29,29 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_interval(Duration::from_secs(15))
     .with_retries(4);
 
+/// What a socket receives.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Carrier {
+    Sip,
+    /// ESP as it is.
+    Raw,
+    /// ESP within UDP (RFC 3948).
+    Encapsulated,
+    /// Clear text on a protected port, to be counted and dropped.
+    Guard,
+}
+
+impl Carrier {
+    pub(super) fn is_esp(self) -> bool {
+        matches!(self, Self::Raw | Self::Encapsulated)
+    }
+}
+
 /// One worker's socket of one listener.
 pub(crate) struct ListenerSocket {
     pub(super) listener: ListenerId,
     pub(super) transport: Transport,
+    pub(super) carrier: Carrier,
     /// A TCP listener has one socket, whose lane is `New`.
     pub(super) lane: Lane,
     pub(super) socket: Socket,
@@ -41,7 +60,7 @@ pub(crate) struct ListenerSocket {
 impl ListenerSocket {
     /// Sets the DSCP of what it sends. Accepted connections inherit that.
     pub(crate) fn mark(&self, config: &Config) -> io::Result<()> {
-        let ipv4 = config.listener(self.listener).address.is_ipv4();
+        let ipv4 = self.socket.domain()? == Domain::IPV4;
         mark(&self.socket, ipv4, config, self.lane)
     }
 }
@@ -70,19 +89,11 @@ pub(crate) fn listen(
     listener: &Listener,
     workers: usize,
 ) -> io::Result<Vec<ListenerSocket>> {
-    // The first socket binds alone, which fails if any other process has the address. Only then
-    // does it admit the others.
-    let mut sockets = vec![bind_alone(listener)?];
     let lanes: &[Lane] = match listener.transport {
         Transport::Udp => &Lane::ALL,
         Transport::Tcp | Transport::Tls => &[Lane::New],
     };
-    if lanes.len() * workers > 1 {
-        sockets[0].set_reuse_port(true)?;
-        for _ in 1..lanes.len() * workers {
-            sockets.push(bind(listener, true)?);
-        }
-    }
+    let sockets = group(listener, lanes.len() * workers)?;
     if listener.transport == Transport::Udp {
         for socket in &sockets[..workers] {
             size_receive_buffer(socket, EMERGENCY_BUFFER)?;
@@ -104,17 +115,38 @@ pub(crate) fn listen(
             listener: id,
             lane: lanes[index / workers],
             transport,
+            carrier: Carrier::Sip,
             socket,
         })
         .collect())
 }
 
-/// Starts to connect from the IP address of a listener, without waiting for the outcome.
-pub(super) fn connect(mut local: SocketAddr, remote: SocketAddr) -> io::Result<Socket> {
+/// Opens `count` sockets on one address.
+pub(super) fn group(listener: &Listener, count: usize) -> io::Result<Vec<Socket>> {
+    // The first socket binds alone, which fails if any other process has the address. Only then
+    // does it admit the others.
+    let mut sockets = vec![bind_alone(listener)?];
+    if count > 1 {
+        sockets[0].set_reuse_port(true)?;
+        for _ in 1..count {
+            sockets.push(bind(listener, true)?);
+        }
+    }
+    Ok(sockets)
+}
+
+/// Starts to connect, without waiting for the outcome. The port of `local` may be 0, for any.
+pub(super) fn connect(local: SocketAddr, remote: SocketAddr) -> io::Result<Socket> {
     let socket = open(local, Transport::Tcp)?;
-    // Leaves the choice of port to `connect`, which can use one port toward many peers.
-    set_integer(&socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, 1)?;
-    local.set_port(0);
+    match local.port() {
+        // Leaves the choice of port to `connect`, which can use one port toward many peers.
+        0 => set_integer(&socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, 1)?,
+        _ => {
+            socket.set_reuse_address(true)?;
+            // The next connection has the same ports, so this one must leave no TIME-WAIT.
+            socket.set_linger(Some(Duration::ZERO))?;
+        }
+    }
     socket.bind(&local.into())?;
     match socket.connect(&remote.into()) {
         Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
@@ -136,7 +168,7 @@ fn bind_alone(listener: &Listener) -> io::Result<Socket> {
     }
 }
 
-fn bind(listener: &Listener, shared: bool) -> io::Result<Socket> {
+pub(super) fn bind(listener: &Listener, shared: bool) -> io::Result<Socket> {
     let socket = open(listener.address, listener.transport)?;
     let stream = listener.transport.is_reliable();
     // For TCP this only overlooks connections in TIME-WAIT; for UDP it would share the port.
@@ -160,20 +192,18 @@ fn open(local: SocketAddr, transport: Transport) -> io::Result<Socket> {
         socket.set_only_v6(true)?;
     }
     match transport {
-        Transport::Udp => {
-            size_receive_buffer(&socket, DATAGRAM_BUFFER)?;
-            size_buffer(
-                &socket,
-                [libc::SO_SNDBUFFORCE, libc::SO_SNDBUF],
-                DATAGRAM_BUFFER,
-            )?;
-        }
+        Transport::Udp => size_datagram_buffers(&socket)?,
         Transport::Tcp | Transport::Tls => {
             socket.set_tcp_nodelay(true)?;
             socket.set_tcp_keepalive(&KEEPALIVE)?;
         }
     }
     Ok(socket)
+}
+
+pub(super) fn size_datagram_buffers(socket: &Socket) -> io::Result<()> {
+    size_receive_buffer(socket, DATAGRAM_BUFFER)?;
+    size_buffer(socket, [libc::SO_SNDBUFFORCE, libc::SO_SNDBUF], DATAGRAM_BUFFER)
 }
 
 pub(super) fn size_receive_buffer(socket: &Socket, bytes: usize) -> io::Result<()> {
@@ -227,6 +257,7 @@ pub(super) mod tests {
                 side,
                 transport,
                 address: (ip, 0).into(),
+                protected: false,
             };
             listener.address = bind(&listener, false)?.local_addr()?.as_socket().unwrap();
             listen(ListenerId(0), &listener, workers).map(|group| (listener, group))

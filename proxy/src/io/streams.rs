@@ -12,7 +12,7 @@ use libc::{EPOLL_CTL_ADD, EPOLL_CTL_DEL, EPOLL_CTL_MOD, EPOLLIN, EPOLLOUT};
 use super::connections::ConnectionId;
 use super::poller::{NO_EVENT, Poller};
 use super::token::Token;
-use super::{Lane, ListenerSocket, Worker, check};
+use super::{Lane, ListenerSocket, Tunnel, Worker, check};
 use crate::metrics::Reason;
 use crate::time::Time;
 
@@ -30,7 +30,7 @@ const LEAST_READ: usize = 4_096;
 const PAUSE: Duration = Duration::from_millis(100);
 
 pub(super) struct Streams {
-    /// By lane. Listeners are in the emergency lane, since any new connection may belong there.
+    /// By lane. Listeners and the TUN are in the emergency lane, since anything there may belong to it.
     pollers: [Poller; 3],
     buffer: Box<[u8]>,
     /// Listening sockets that are not accepting, as indexes into [`Worker::sockets`].
@@ -39,7 +39,7 @@ pub(super) struct Streams {
 }
 
 impl Streams {
-    pub(super) fn new(sockets: &[ListenerSocket]) -> io::Result<Self> {
+    pub(super) fn new(sockets: &[ListenerSocket], tunnel: Option<&Tunnel>) -> io::Result<Self> {
         let this = Self {
             pollers: [Poller::new()?, Poller::new()?, Poller::new()?],
             buffer: vec![0; BATCH_BYTES].into(),
@@ -50,6 +50,10 @@ impl Streams {
             if socket.transport.is_reliable() {
                 this.watch_listener(EPOLL_CTL_ADD, sockets, index, EPOLLIN)?;
             }
+        }
+        if let Some(tunnel) = tunnel {
+            let poller = &this.pollers[Lane::Emergency as usize];
+            poller.control(EPOLL_CTL_ADD, tunnel.as_raw_fd(), EPOLLIN, Token::Tunnel)?;
         }
         Ok(this)
     }
@@ -88,6 +92,7 @@ impl Worker<'_> {
         for event in events {
             match Token::from_bits(event.u64) {
                 Token::Accept(index) => self.accept(index)?,
+                Token::Tunnel => self.read_tunnel()?,
                 Token::Read(id) => self.read(id, event.events.cast_signed(), size),
                 _ => {}
             }

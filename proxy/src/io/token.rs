@@ -9,6 +9,7 @@ pub(super) enum Token {
     Bell,
     Receive(u16),
     Accept(u16),
+    Tunnel,
     /// The poller of a lane.
     Streams(Lane),
     /// A datagram, by its position among those of a turn.
@@ -25,6 +26,7 @@ impl Token {
     pub(super) fn to_bits(self) -> u64 {
         let (kind, value) = match self {
             Self::Bell => (0, 0),
+            Self::Tunnel => (0, 1),
             Self::Receive(index) => (1, index.into()),
             Self::Accept(index) => (2, index.into()),
             Self::Send { turn, position } => (3, u64::from(turn) << 32 | u64::from(position)),
@@ -48,6 +50,7 @@ impl Token {
             5 => Self::Write(ConnectionId::from_bits(bits)),
             6 => Self::Writable(ConnectionId::from_bits(bits)),
             7 => Self::Streams(Lane::ALL[usize::from(bits as u8)]),
+            _ if bits == 1 => Self::Tunnel,
             _ => Self::Bell,
         }
     }

@@ -343,7 +343,7 @@ impl Uring {
                 .connections
                 .handle_written(&mut worker.driver, id, result),
             Token::Writable(id) => worker.connections.handle_writable(id),
-            Token::Accept(_) => {}
+            Token::Accept(_) | Token::Tunnel => {}
             Token::Bell => {
                 self.bell_watched = !ended;
                 worker.mailbox().answer();

@@ -124,11 +124,7 @@ mod tests {
     /// Each millisecond reads `offered` calls and serves 16. Returns the number served in the
     /// third second, and the longest queue in it.
     fn simulate(offered: usize) -> (usize, usize) {
-        let flow = Flow {
-            listener: ListenerId(0),
-            remote: ([127, 0, 0, 1], 1).into(),
-            worker: WorkerId(0),
-        };
+        let flow = Flow::new(ListenerId(0), ([127, 0, 0, 1], 1).into(), WorkerId(0));
         let (mut waiting, mut served, mut longest) = (Waiting::default(), 0, 0);
         for millisecond in 0..3_000 {
             if millisecond == 2_000 {

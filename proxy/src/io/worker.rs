@@ -6,14 +6,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use super::buffers::DATAGRAM_BATCH;
 use super::connections::Connections;
 use super::driver::Driver;
+use super::esp::EspBuffers;
 use super::intake::Intake;
+use super::sockets::Carrier;
 use super::streams::Streams;
 use super::token::Token;
-use super::{Backend, ConnectionQuota, Lane, ListenerSocket, Mailbox};
+use super::{Backend, ConnectionQuota, Lane, ListenerSocket, Mailbox, Tunnel};
 use crate::engine::{Outbox, Shared, Transmit};
 use crate::flow::{Flow, Transport, WorkerId};
+use crate::ipsec::Esp;
 use crate::metrics::Reason;
 use crate::overload::{Backlog, Gauge, Outcome, Pressure, Turn};
 use crate::time::Time;
@@ -26,6 +30,8 @@ pub(crate) struct Crew {
     pub(crate) shared: Arc<Shared>,
     /// By worker.
     pub(crate) sockets: Vec<Vec<ListenerSocket>>,
+    /// By worker, if any listener is for TCP within ESP.
+    pub(crate) tunnels: Vec<Tunnel>,
     /// By worker.
     pub(crate) mailboxes: Vec<Mailbox>,
     pub(crate) quota: Arc<ConnectionQuota>,
@@ -60,6 +66,7 @@ pub(crate) struct Worker<'a> {
     pub(super) connections: Connections,
     pub(super) streams: Streams,
     pub(super) intake: Intake,
+    pub(super) esp: EspBuffers,
     handover_gauge: Gauge,
     /// Workers that this batch has posted to.
     posted_to: Vec<WorkerId>,
@@ -69,12 +76,15 @@ pub(crate) struct Worker<'a> {
 impl<'a> Worker<'a> {
     pub(crate) fn new(crew: &'a Crew, id: WorkerId) -> io::Result<Self> {
         let sockets = crew.sockets(id);
-        let now = crew.now();
+        let (now, tunnel) = (crew.now(), crew.tunnels.get(usize::from(id.0)));
+        let mut connections = Connections::new(Arc::clone(&crew.quota));
+        connections.scope = tunnel.map(|tunnel| tunnel.scope).unwrap_or_default();
         Ok(Self {
             crew,
             driver: Driver::new(Arc::clone(&crew.shared), id, now),
-            connections: Connections::new(Arc::clone(&crew.quota)),
-            streams: Streams::new(sockets)?,
+            connections,
+            streams: Streams::new(sockets, tunnel)?,
+            esp: EspBuffers::default(),
             intake: Intake::new(sockets),
             handover_gauge: Gauge::default(),
             posted_to: Vec::new(),
@@ -107,6 +117,14 @@ impl<'a> Worker<'a> {
     /// Each has a queue in the kernel, and a bounded share of every batch.
     pub(super) fn sockets(&self) -> &'a [ListenerSocket] {
         self.crew.sockets(self.driver.worker)
+    }
+
+    pub(super) fn shared(&self) -> &'a Shared {
+        &self.crew.shared
+    }
+
+    pub(super) fn tunnel(&self) -> Option<&'a Tunnel> {
+        self.crew.tunnels.get(usize::from(self.driver.worker.0))
     }
 
     pub(super) fn mailbox(&self) -> &'a Mailbox {
@@ -152,8 +170,12 @@ impl<'a> Worker<'a> {
 
     /// Comes before the `count` datagrams that this batch has taken from socket `index`.
     pub(super) fn begin_datagrams(&mut self, index: usize, count: usize) {
-        self.intake
-            .measure(self.driver.now, index, &self.sockets()[index], count);
+        let socket = &self.sockets()[index];
+        if socket.carrier == Carrier::Sip {
+            self.intake.measure(self.driver.now, index, socket, count);
+        } else if socket.carrier.is_esp() && count >= DATAGRAM_BATCH.into() {
+            self.driver.waiting.note_unread();
+        }
     }
 
     /// How many datagrams the next batch may take from socket `index`.
@@ -163,15 +185,14 @@ impl<'a> Worker<'a> {
     }
 
     pub(super) fn handle_datagram(&mut self, index: usize, remote: SocketAddr, bytes: &[u8]) {
+        let (socket, driver) = (&self.sockets()[index], &mut self.driver);
+        let flow = Flow::new(socket.listener, remote, driver.worker);
+        if socket.carrier != Carrier::Sip {
+            return self.handle_esp(socket, flow, bytes);
+        }
         if bytes.is_empty() {
             return;
         }
-        let (socket, driver) = (&self.sockets()[index], &mut self.driver);
-        let flow = Flow {
-            listener: socket.listener,
-            remote,
-            worker: driver.worker,
-        };
         driver.set_pressure(self.intake.pressure(driver.now, index, socket));
         // A CANCEL that finds no INVITE is then dropped, and so comes again.
         let turn =
@@ -260,19 +281,17 @@ impl<'a> Worker<'a> {
         }
     }
 
-    /// Leaves only datagrams in `sending`.
+    /// Leaves only datagrams in `sending`, with ESP around those that need it.
     fn queue_stream_output(&mut self, sending: &mut Outbox) {
-        let config = &self.crew.shared.config;
-        sending.transmits.retain(|transmit| {
-            let datagram = config.listener(transmit.flow.listener).transport == Transport::Udp;
-            if !datagram {
-                self.connections.send(
-                    &mut self.driver,
-                    transmit,
-                    &sending.bytes[transmit.range.clone()],
-                );
+        let shared = self.shared();
+        sending.transmits.retain_mut(|transmit| {
+            if shared.config.listener(transmit.flow.listener).transport == Transport::Udp {
+                return !transmit.flow.is_protected()
+                    || Esp::seal_datagram(shared, transmit, &mut sending.bytes);
             }
-            datagram
+            let message = &sending.bytes[transmit.range.clone()];
+            self.connections.send(&mut self.driver, transmit, message);
+            false
         });
     }
 }
@@ -298,6 +317,7 @@ mod tests {
         let crew = Crew {
             shared: driver().shared,
             sockets: vec![sockets],
+            tunnels: Vec::new(),
             mailboxes: vec![Mailbox::new().unwrap()],
             quota: Arc::new(ConnectionQuota::new(0, 0, 1)),
             origin: Instant::now(),

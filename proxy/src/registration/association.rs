@@ -104,6 +104,6 @@ impl Association {
         [present, listening]
             .into_iter()
             .flatten()
-            .filter(|&alias| alias != self.handset)
+            .filter(|&alias| alias != self.handset && !self.handset.is_protected())
     }
 }

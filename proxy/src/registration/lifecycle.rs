@@ -15,6 +15,7 @@ use super::{Association, Identities, Pinned, Reginfo, Registering, Registration,
 use crate::emergency::is_access_of;
 use crate::engine::Shared;
 use crate::flow::{Destination, Endpoint, WorkerId};
+use crate::ipsec::Lifecycle;
 use crate::security::agreement::Agreement;
 use crate::security::{Key, Keys};
 use crate::table::{Resolution, Table};
@@ -40,6 +41,7 @@ pub(crate) struct Registrations {
     /// Most handsets have the same Service-Route, so they share one copy.
     routes: HashMap<Key, Arc<RouteSet>, Keys>,
     pub(crate) moves: Moves,
+    pub(crate) sas: Lifecycle,
     pub(crate) subscriptions: Subscriptions,
 }
 
@@ -63,6 +65,7 @@ impl Registrations {
             devices: Table::new(Resolution::COARSE),
             routes: HashMap::with_hasher(keys.clone()),
             moves: Moves::new(),
+            sas: Lifecycle::new(),
         }
     }
 
@@ -93,7 +96,7 @@ impl Registrations {
                     grant(&shared.keys, exchange, &requested, &registrations)
                 {
                     // Where clear text is for emergencies alone, no 200 can make more of it.
-                    let sos = sos || !shared.config.access.admits(handset.transport);
+                    let sos = sos || !shared.config.access.admits(handset);
                     let expires = now + Duration::from_secs(seconds.into());
                     let user = (
                         Endpoint::udp(handset.ip, 0),
@@ -142,7 +145,7 @@ impl Registrations {
                 });
             }
             // TS 24.229 5.2.2.3.
-            500 | 504 => registrations.retain(|known| !is_renewed(known)),
+            500 | 504 if !handset.is_protected() => registrations.retain(|known| !is_renewed(known)),
             _ => return,
         }
         if let Some(known) = known {
@@ -201,6 +204,7 @@ impl Registrations {
         let has_moved = |known: &Registration| {
             known.device == new.device
                 && (known.contact == new.contact
+                    || (former.handset.is_protected() && exchange.handset.is_protected())
                     || Binding::is_dropped(&shared.keys, exchange.response, known.contact))
         };
         if former.registrations(now).any(has_moved) {
@@ -212,11 +216,17 @@ impl Registrations {
                 new.subscriber.private,
             );
         }
-        let registrations = former
+        let registrations: RegistrationList = former
             .registrations(now)
             .filter(|known| !has_moved(known))
             .cloned()
             .collect();
+        // The handset has lost its former SAs (TS 24.229 5.2.2.2).
+        if matches!(exchange.registering.agreement, Agreement::Ipsec(ipsec) if ipsec.is_initial)
+            && registrations.is_empty()
+        {
+            self.sas.end(shared, now, former.handset, now);
+        }
         self.store(
             shared,
             registry,
@@ -260,7 +270,9 @@ impl Registrations {
     }
 
     pub(crate) fn next_deadline(&self) -> Time {
-        (self.expiry.next_deadline()).min(self.subscriptions.next_deadline())
+        (self.expiry.next_deadline())
+            .min(self.subscriptions.next_deadline())
+            .min(self.sas.next_deadline())
     }
 
     fn store(
@@ -278,6 +290,10 @@ impl Registrations {
             self.expiry.schedule(slot, now, next_expiry(&association));
         }
         let handset = association.handset;
+        if handset.is_protected() && association.registrations.is_empty() {
+            // They outlast the transaction that ended it (TS 24.229 5.2.5.1).
+            (self.sas).end(shared, now, handset, now + shared.config.timers.timeout());
+        }
         for old in registry
             .get(handset)
             .iter()

@@ -67,6 +67,7 @@ pub(crate) struct Subscriber {
 pub(crate) struct Registering {
     pub(crate) id: u32,
     pub(crate) sos: bool,
+    pub(crate) is_removal: bool,
     subscriber: Subscriber,
     /// Whether the handset's Via has its true address.
     pub(crate) direct: bool,
@@ -81,13 +82,30 @@ impl Registration {
         !self.sos && !self.deregistered && !FlowToken::is_emergency_id(self.id)
     }
 
+    /// Whether a request gives one of its identities as the sender's, or gives none at all.
+    pub(crate) fn is_claimed_by(&self, keys: &Keys, request: &Message) -> bool {
+        let from = NameAddr::parse(request.value(HeaderName::From).unwrap_or_default());
+        let is_anonymous = |uri| {
+            matches!(Uri::parse(uri), Ok(Uri::Sip(uri)) if uri.user.eq_ignore_ascii_case(b"anonymous")
+                || uri.host.eq_ignore_ascii_case(b"anonymous.invalid"))
+        };
+        self.identities.preferred(request).next().is_some()
+            || from.is_ok_and(|from| {
+                self.has_identity(keys, from.uri)
+                    || (is_anonymous(from.uri)
+                        && request.header(HeaderName::PPreferredIdentity).is_none())
+            })
+    }
+
+    fn has_identity(&self, keys: &Keys, uri: &[u8]) -> bool {
+        self.identities.has(uri) || public_key(keys, uri) == self.subscriber.public
+    }
+
     /// Whether From, P-Preferred-Identity or Contact shows that the sender knows this registration.
     fn is_named_by(&self, keys: &Keys, request: &Message) -> bool {
         let from = NameAddr::parse(request.value(HeaderName::From).unwrap_or_default());
-        let is_own =
-            |uri| self.identities.has(uri) || public_key(keys, uri) == self.subscriber.public;
         let contact = || Binding::requested(request).ok().flatten();
-        from.is_ok_and(|from| is_own(from.uri))
+        from.is_ok_and(|from| self.has_identity(keys, from.uri))
             || self.identities.preferred(request).next().is_some()
             || contact().is_some_and(|contact| contact.key(keys) == self.contact)
     }
@@ -107,10 +125,12 @@ impl Registering {
         if credentials.username.is_none() && message.values(HeaderName::Via).nth(1).is_some() {
             return Err(Refusal::malformed("Via"));
         }
-        let sos = Binding::requested(message)?.is_some_and(|binding| binding.sos);
+        let requested = Binding::requested(message)?;
+        let sos = requested.is_some_and(|binding| binding.sos);
         Ok(Self {
             id: FlowToken::registration_id(public, sos),
             sos,
+            is_removal: requested.is_some_and(|binding| binding.is_removal()),
             subscriber: Subscriber { private, public },
             direct: request.top.direct,
             sent_by: sent_by(keys, request.top),
@@ -165,7 +185,7 @@ impl Registering {
         Some(self.subscriber.private).filter(|&private| private != self.subscriber.public)
     }
 
-    /// The value of `integrity-protected` for digest (TS 24.229 5.2.2.3, 5.2.2.4).
+    /// The value of `integrity-protected` (TS 24.229 5.2.2.2 to 5.2.2.4).
     pub(crate) fn integrity_protected(
         &self,
         association: Option<&Association>,
@@ -173,6 +193,7 @@ impl Registering {
         now: Time,
     ) -> Option<&'static str> {
         let (yes, pending) = match (transport, self.agreement) {
+            (_, Agreement::Ipsec(ipsec)) => return Some(if ipsec.is_protected { "yes" } else { "no" }),
             (Transport::Tls, _) => ("tls-yes", "tls-pending"),
             (_, Agreement::None) => ("ip-assoc-yes", "ip-assoc-pending"),
             _ => return None,

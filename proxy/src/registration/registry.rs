@@ -96,6 +96,14 @@ impl Pinned<'_> {
     pub(crate) fn sender(&self, request: &Request, now: Time) -> Option<Sender<'_>> {
         let (top, keys) = (request.top, &self.registry.keys);
         let flow = top.source.flow;
+        if let Some(proof) = top.source.proof {
+            let association = self.get(flow.name())?;
+            let is_own = proof.stage.is_established() && association.has_user(proof.user, now);
+            return is_own.then_some(Sender {
+                association,
+                is_proven: true,
+            });
+        }
         let is_registered = |known: &&Association| known.registrations(now).next().is_some();
         let by_flow = self.find(flow.remote).filter(is_registered);
         if let Some(association) = by_flow
@@ -128,10 +136,10 @@ impl Pinned<'_> {
         })
     }
 
-    /// Notes that the handset has a new connection, unless it is reached over UDP.
+    /// Notes that the handset has a new connection, unless it is reached over UDP or within ESP.
     pub(crate) fn reconnect(&self, association: &Association, flow: Destination) {
         let is_replaced = association.flow.is_reliable() && association.flow.remote != flow.remote;
-        if flow.is_reliable() && (!association.connected || is_replaced) {
+        if flow.is_reliable() && !flow.remote.is_protected() && (!association.connected || is_replaced) {
             let flow = Destination {
                 listening_port: association.flow.listening_port,
                 ..flow

@@ -3,9 +3,10 @@
 use mayday_sip::{HeaderName, Message, Param, Params};
 
 use super::{Key, Keys};
+use crate::ipsec::Negotiation;
 
-/// Our list, which is the same for every handset (RFC 3329 2.3.1).
-pub(crate) const SECURITY_SERVER: &str = "tls;q=0.1";
+/// Our list for TLS, which is the same for every handset (RFC 3329 2.3.1).
+pub(crate) const TLS_SERVER: &str = "tls;q=0.1";
 
 /// Parameters that mean the same when they are left out (TS 33.203 annex H).
 const IPSEC_DEFAULTS: [(&str, &str); 3] = [("prot", "esp"), ("mod", "trans"), ("ealg", "null")];
@@ -14,10 +15,11 @@ const IPSEC_DEFAULTS: [(&str, &str); 3] = [("prot", "esp"), ("mod", "trans"), ("
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Agreement {
     None,
-    /// It has a mechanism in common with us, and this [`meaning`] of Security-Client.
+    /// It is to get TLS, and has this [`meaning`] of Security-Client.
     Offered(Key),
-    /// It came under the agreed protection, and repeats our list.
+    /// It came over TLS, and repeats our list.
     Verified(Key),
+    Ipsec(Negotiation),
 }
 
 /// One entry of a list.
@@ -41,6 +43,10 @@ impl<'a> Mechanism<'a> {
 
     pub(crate) fn is(&self, name: &str) -> bool {
         self.name.eq_ignore_ascii_case(name.as_bytes())
+    }
+
+    pub(crate) fn param(&self, name: &str) -> Option<&'a [u8]> {
+        self.params.get(name).map(|param| param.unquoted())
     }
 
     fn meaning(&self, keys: &Keys) -> Key {
@@ -71,6 +77,11 @@ pub(crate) fn meaning<'a>(
     (list.into_iter()).fold(None, |before, mechanism| {
         Some(keys.key((before, mechanism.meaning(keys))))
     })
+}
+
+/// Whether Security-Client has the mechanism `name`.
+pub(crate) fn offers(message: &Message, name: &str) -> bool {
+    Mechanism::listed(message, HeaderName::SecurityClient).any(|mechanism| mechanism.is(name))
 }
 
 /// Whether the field `name` has the option tag of RFC 3329.

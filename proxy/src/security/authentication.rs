@@ -1,5 +1,6 @@
 //! The parameters of challenges and credentials (RFC 3261 25.1, TS 24.229 7.2A.1, 7.2A.2).
 
+use mayday_esp::SessionKeys;
 use mayday_sip::{Header, HeaderName, List, Message, Param, Splice};
 
 use crate::wire::edit::retain_in_list;
@@ -29,6 +30,16 @@ impl<'a> Credentials<'a> {
         }
         Some(credentials)
     }
+}
+
+/// CK and IK, from the first challenge that has both (TS 24.229 7.2A.1).
+pub(crate) fn session_keys(response: &Message) -> Option<SessionKeys> {
+    let mut challenges = response.headers_named(HeaderName::WwwAuthenticate);
+    challenges.find_map(|header| {
+        let params = || List::new(parameters(header.value())).map(Param::new);
+        let key = |name| Some(params().find(|param| param.is(name))?.unquoted());
+        SessionKeys::from_hex(key("ck")?, key("ik")?)
+    })
 }
 
 /// Removes the session keys from a challenge (TS 24.229 5.2.2.2).

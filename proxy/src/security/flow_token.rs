@@ -3,12 +3,15 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use super::{Key, Keys};
-use crate::flow::{EMERGENCY_MARK, Endpoint, TOKEN_PREFIX, Transport, steering_hash};
+use crate::flow::{EMERGENCY_MARK, Endpoint, Protection, TOKEN_PREFIX, Transport, steering_hash};
 use crate::wire::text::{Base32, Fields, Steering, Text, put};
 
 const TCP: u64 = 1 << 16;
 const IPV6: u64 = 1 << 17;
 const TLS: u64 = 1 << 18;
+/// A protected handset's name has no transport, so that bit then marks the emergency SAs.
+const ESP: u64 = 1 << 19;
+const EMERGENCY_ESP: u64 = ESP | TCP;
 const MAC_BITS: u32 = 60;
 
 /// The low bits of [`FlowToken::registration`].
@@ -63,7 +66,7 @@ impl FlowToken {
     pub(crate) fn verify(keys: &Keys, text: &[u8]) -> Option<Self> {
         let mut fields = Fields(text.strip_prefix(TOKEN_PREFIX)?);
         let steering = fields.steering()?;
-        let head = fields.base32(4).filter(|&head| head < TLS << 1)?;
+        let head = fields.base32(4)?;
         let ip = if head & IPV6 == 0 {
             IpAddr::V4(Ipv4Addr::from_bits(fields.base32(7)?.try_into().ok()?))
         } else {
@@ -72,16 +75,17 @@ impl FlowToken {
                 high << 64 | u128::from(fields.base32(13)?),
             ))
         };
-        let transport = match head & (TCP | TLS) {
-            0 => Transport::Udp,
-            TCP => Transport::Tcp,
-            TLS => Transport::Tls,
+        let (transport, protection) = match head & (TCP | TLS | ESP) {
+            0 => (Transport::Udp, Protection::None),
+            TCP => (Transport::Tcp, Protection::None),
+            TLS => (Transport::Tls, Protection::None),
+            ESP => (Transport::Udp, Protection::Normal),
+            EMERGENCY_ESP => (Transport::Udp, Protection::Emergency),
             _ => return None,
         };
         let handset = Endpoint {
-            transport,
-            ip,
-            port: head as u16,
+            protection,
+            ..Endpoint::new(transport, ip, head as u16)
         };
         let token = Self::new(keys, handset, fields.base32(7)?.try_into().ok()?);
         let genuine = fields.base32(12)? == token.mac;
@@ -95,12 +99,15 @@ impl Text for FlowToken {
             transport,
             ip,
             port,
+            protection,
         } = self.handset;
         let head = u64::from(port)
-            | match transport {
-                Transport::Udp => 0,
-                Transport::Tcp => TCP,
-                Transport::Tls => TLS,
+            | match (protection, transport) {
+                (Protection::Normal, _) => ESP,
+                (Protection::Emergency, _) => EMERGENCY_ESP,
+                (_, Transport::Udp) => 0,
+                (_, Transport::Tcp) => TCP,
+                (_, Transport::Tls) => TLS,
             };
         put!(out, TOKEN_PREFIX, Steering(steering_hash(ip)));
         match ip {
@@ -131,15 +138,16 @@ mod tests {
     #[test]
     fn only_the_exact_text_under_the_same_secret_verifies() {
         let keys = Keys::new([7; 32]);
-        for (transport, ip) in [
-            (Transport::Udp, "127.0.0.1"),
-            (Transport::Tcp, "ffff:db8::ffff"),
-            (Transport::Tls, "127.0.0.1"),
+        for (transport, ip, protection) in [
+            (Transport::Udp, "127.0.0.1", Protection::None),
+            (Transport::Tcp, "ffff:db8::ffff", Protection::None),
+            (Transport::Tls, "127.0.0.1", Protection::None),
+            (Transport::Udp, "127.0.0.1", Protection::Normal),
+            (Transport::Udp, "::1", Protection::Emergency),
         ] {
             let handset = Endpoint {
-                transport,
-                ip: ip.parse().unwrap(),
-                port: 65_535,
+                protection,
+                ..Endpoint::new(transport, ip.parse().unwrap(), 65_535)
             };
             let token = FlowToken::new(&keys, handset, u32::MAX);
             let mut text = Vec::new();

@@ -6,6 +6,6 @@ mod flow_token;
 mod keys;
 pub(crate) mod policing;
 
-pub(crate) use authentication::Credentials;
+pub(crate) use authentication::{Credentials, session_keys};
 pub(crate) use flow_token::FlowToken;
 pub(crate) use keys::{Key, Keys};

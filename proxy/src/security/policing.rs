@@ -145,6 +145,11 @@ impl Policy {
         Self { edited, ..self }
     }
 
+    /// Whether it is for a REGISTER that asks for IPsec and has none yet.
+    pub(crate) fn is_unprotected(&self) -> bool {
+        self.integrity_protected == Some("no")
+    }
+
     /// The fields that [`apply`](Self::apply) must see.
     pub(crate) fn scope(&self) -> HeaderSet {
         self.removed.union(self.edited)

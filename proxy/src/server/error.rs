@@ -3,6 +3,9 @@
 use std::{fmt, io};
 
 use crate::config::Listener;
+use crate::ipsec::ENCAPSULATION_PORT;
+
+const GRANT: &str = "with `setcap cap_net_raw,cap_net_admin+ep mayday` or systemd's AmbientCapabilities";
 
 /// Why [`Server::start`](super::Server::start) failed. Its text names the cause, and the remedy if
 /// there is a usual one.
@@ -12,6 +15,9 @@ pub struct StartError(Cause);
 #[derive(Debug)]
 pub(super) enum Cause {
     Listen(Listener, io::Error),
+    /// The raw socket of a protected listener.
+    Esp(Listener, io::Error),
+    Tunnel(io::Error),
     Uring(io::Error),
     /// What could not be done, to follow "cannot".
     System(&'static str, io::Error),
@@ -34,6 +40,9 @@ impl fmt::Display for StartError {
         match &self.0 {
             Cause::Listen(listener, error) => {
                 let hint = match error.kind() {
+                    io::ErrorKind::AddrInUse if listener.address.port() == ENCAPSULATION_PORT => {
+                        "; an IKE daemon may have that port, and ipsec.nat_traversal = false does without it"
+                    }
                     io::ErrorKind::AddrInUse => {
                         "; another program, perhaps another Mayday, listens there"
                     }
@@ -51,6 +60,19 @@ impl fmt::Display for StartError {
                     super::describe(listener)
                 )
             }
+            Cause::Esp(listener, error) => {
+                write!(f, "cannot open a raw socket for ESP on {}: {error}", listener.address.ip())?;
+                match error.kind() {
+                    io::ErrorKind::PermissionDenied => write!(f, "; IPsec needs CAP_NET_RAW. Grant it {GRANT}"),
+                    _ => Ok(()),
+                }
+            }
+            Cause::Tunnel(error) => write!(
+                f,
+                "cannot set up a TUN device for TCP within ESP: {error}. It needs CAP_NET_ADMIN, access to \
+                 /dev/net/tun, and a kernel with IPv6; ESP itself needs CAP_NET_RAW. Grant them {GRANT}. \
+                 With no `tcp:` entry in access.listen, no TUN is needed"
+            ),
             Cause::Uring(error) => {
                 write!(
                     f,

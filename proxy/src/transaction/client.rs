@@ -30,7 +30,7 @@ enum Cancel {
 
 pub(crate) struct Client {
     pub(crate) to: Destination,
-    /// The listener that it would leave from, had its size not made it go over TCP.
+    /// The listener that it leaves from if TCP fails, where UDP would do.
     udp: Option<ListenerId>,
     /// As sent. After [`shrink`](Self::shrink), only enough of it to repeat the ACK.
     request: Box<[u8]>,
@@ -65,6 +65,10 @@ impl Client {
                 link.now,
                 shared.config.timers.t1 / if invite { 2 } else { 1 },
             );
+        } else if to.is_reliable() && to.remote.is_protected() {
+            // The same port takes UDP, and not every handset accepts a connection there.
+            udp = shared.config.protected(to.listener, Transport::Udp);
+            resend = Backoff::after(link.now, shared.config.timers.t2);
         }
         Self {
             radio,
@@ -81,10 +85,11 @@ impl Client {
 
     /// Where the request was routed, whichever transport its size made it take.
     pub(crate) fn peer(&self) -> Destination {
-        let Endpoint { ip, port, .. } = self.to.remote;
-        self.udp.map_or(self.to, |listener| {
-            Destination::listening(listener, Endpoint::udp(ip, port))
-        })
+        let remote = Endpoint {
+            transport: Transport::Udp,
+            ..self.to.remote
+        };
+        (self.udp).map_or(self.to, |listener| Destination::listening(listener, remote))
     }
 
     /// Sends a large request over UDP after all (RFC 3261 18.1.1). Its branch stays, so a peer that

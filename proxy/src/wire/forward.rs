@@ -75,7 +75,12 @@ impl Forward<'_> {
             match header.name {
                 _ if self.policy.removes(header) => splice.remove(header.line),
                 HeaderName::Via if std::mem::take(&mut top_via) => {
-                    mark_source(&mut splice, request.top);
+                    let top = request.top;
+                    mark_source(&mut splice, top);
+                    // TS 24.229 5.2.2.2 step 2.
+                    if self.policy.is_unprotected() && top.direct && top.claims.is_none() {
+                        put!(splice.after(top.value), ";received=", request.source().ip);
+                    }
                     // Only a field with several values is longer than its first.
                     let values = header.value();
                     if values.len() > request.top.value.len() {

@@ -59,7 +59,8 @@ impl OwnNames {
                     };
                     let (mut via, mut place) = (Vec::new(), Vec::new());
                     // A response then finds us, whatever lies in between (RFC 3581 3).
-                    let rport = advertised.as_ref().map_or("", |_| ";rport");
+                    let is_asked = advertised.is_some() && !listener.protected;
+                    let rport = if is_asked { ";rport" } else { "" };
                     match advertised {
                         Some(Advertised { host, port, .. }) => {
                             put!(&mut place, host.as_str(), ":", *port)

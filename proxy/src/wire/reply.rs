@@ -7,11 +7,12 @@ use mayday_sip::{HeaderName, HeaderSet, Message, Splice};
 use super::forward::mark_source;
 use super::request::{Refusal, TopVia, tag_of, unsupported_extensions};
 use super::text::{Base32, put};
-use crate::config::Config;
-use crate::flow::Side;
+use crate::config::{Config, Security};
+use crate::flow::{Side, Transport};
+use crate::ipsec;
 use crate::metrics::Reason;
 use crate::security::Key;
-use crate::security::agreement::SECURITY_SERVER;
+use crate::security::agreement::{TLS_SERVER, offers};
 
 const ECHOED: HeaderSet = HeaderSet::of(&[
     HeaderName::Via,
@@ -101,7 +102,13 @@ pub(crate) fn write_refusal(
         // RFC 3329 2.3.2.
         Reason::SecurityRequired | Reason::AgreementFailed => {
             put!(out, "Require: sec-agree\r\n");
-            put_security_server(out);
+            let source = request.1.source;
+            let is_for_tls = config.access.security.contains(&Security::Tls)
+                && !source.flow.remote.is_protected()
+                && (source.flow.remote.transport == Transport::Tls || offers(request.0, "tls"));
+            let set = source.proof.map(|proof| (proof.spi, proof.encapsulated));
+            let list = if is_for_tls { ServerList::Tls } else { ServerList::Ipsec(set) };
+            put_security_server(out, config, list);
         }
         // Spread out, so that the refused do not all come back at once.
         Reason::RegistrationsFull => put!(out, "Retry-After: ", 30 + (tag.0 % 60) as u32, "\r\n"),
@@ -127,15 +134,28 @@ pub(crate) fn write_refusal(
     put!(out, "Content-Length: 0\r\n\r\n");
 }
 
-pub(crate) fn put_security_server(out: &mut Vec<u8>) {
-    put!(out, "Security-Server: ", SECURITY_SERVER, "\r\n");
+/// The mechanism that Security-Server is about.
+#[derive(Clone, Copy)]
+pub(crate) enum ServerList {
+    Tls,
+    /// With our SPI and whether the mode is encapsulated, once there is a set of SAs.
+    Ipsec(Option<(u32, bool)>),
+}
+
+pub(crate) fn put_security_server(out: &mut Vec<u8>, config: &Config, list: ServerList) {
+    put!(out, "Security-Server: ");
+    match (list, &config.ipsec) {
+        (ServerList::Ipsec(set), Some(own)) => ipsec::put_security_server(out, own, set),
+        _ => put!(out, TLS_SERVER),
+    }
+    put!(out, "\r\n");
 }
 
 /// The answer to a request that is refused for `reason`; `None` where it is dropped in silence.
 pub(crate) fn status_for(reason: Reason) -> Option<u16> {
     Some(match reason {
         Reason::Malformed => 400,
-        Reason::EmergencyOnly | Reason::NotInDialog | Reason::ForgedToken | Reason::WrongUser => {
+        Reason::EmergencyOnly | Reason::NotInDialog | Reason::ForgedToken | Reason::WrongUser | Reason::PortsInUse => {
             403
         }
         Reason::NoBinding => 404,

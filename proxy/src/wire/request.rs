@@ -7,6 +7,7 @@ use mayday_sip::{
 
 use super::overload::{is_control, takes_loss};
 use crate::flow::{Destination, Endpoint, Side};
+use crate::ipsec::Proof;
 use crate::metrics::Reason;
 
 /// Leaves room below the parser's limit for the fields that we add.
@@ -64,6 +65,8 @@ pub(crate) struct Source {
     pub(crate) side: Side,
     /// The way back along the same flow.
     pub(crate) flow: Destination,
+    /// Present if it came within ESP.
+    pub(crate) proof: Option<Proof>,
 }
 
 /// The top Via value of a request, and the source that it is checked against.
@@ -87,9 +90,11 @@ impl<'a> TopVia<'a> {
     pub(crate) fn of(message: &Message<'a>, mut source: Source) -> Option<Self> {
         let value = List::new(message.value(HeaderName::Via)?).next()?;
         let via = Via::parse(value).ok()?;
-        source.flow.listening_port = via
-            .port
-            .unwrap_or(source.flow.remote.transport.default_port());
+        // Within ESP, the agreement has fixed it.
+        if !source.flow.remote.is_protected() {
+            let default = source.flow.remote.transport.default_port();
+            source.flow.listening_port = via.port.unwrap_or(default);
+        }
         let direct = parse_ip(via.host) == Some(source.flow.remote.ip);
         let (mut branch, mut has_rport, mut has_control) = (None, false, false);
         let (mut claims, mut at, mut has_empty_param) = (None, 0, false);
@@ -224,7 +229,12 @@ impl<'a> Request<'a> {
     }
 
     pub(crate) fn source(&self) -> Endpoint {
-        self.top.source.flow.remote
+        self.top.source.flow.name()
+    }
+
+    /// Whether it came within SAs that no authentication has established.
+    pub(crate) fn is_unproven(&self) -> bool {
+        (self.top.source.proof).is_some_and(|proof| !proof.stage.is_established())
     }
 
     /// A BYE, or an ACK that no transaction absorbs, belongs to a dialog even if the callee gave

@@ -133,11 +133,8 @@ pub(crate) fn sip_uri_in(value: &[u8]) -> Option<SipUri<'_>> {
 
 /// Where a URI with a numeric host points (RFC 3263 4.1).
 pub(crate) fn endpoint_of(uri: &SipUri) -> Option<Endpoint> {
-    Some(Endpoint {
-        ip: parse_ip(uri.host)?,
-        transport: transport_of(uri).unwrap_or(Transport::Udp),
-        port: port_of(uri),
-    })
+    let transport = transport_of(uri).unwrap_or(Transport::Udp);
+    Some(Endpoint::new(transport, parse_ip(uri.host)?, port_of(uri)))
 }
 
 /// `sips` means TLS, whatever the parameter says (RFC 3261 26.2.2).
@@ -172,11 +169,7 @@ fn own_hop(config: &Config, uri: &SipUri) -> Option<Destination> {
             && (listener.side, listener.transport)
                 == (Side::Core, transport_of(uri).unwrap_or(Transport::Udp))
     })?;
-    let remote = Endpoint {
-        transport: own.transport,
-        ip: own.address.ip(),
-        port: own.address.port(),
-    };
+    let remote = Endpoint::new(own.transport, own.address.ip(), own.address.port());
     let listener = config.listener_toward(Side::Core, own.transport, own.address)?;
     Some(Destination::listening(listener, remote))
 }

@@ -28,8 +28,9 @@ use self::slab::Slab;
 use self::stream::{Envelope, Input, Item, Output};
 use super::Lane;
 use super::driver::Driver;
+use super::tunnel::Scope;
 use crate::engine::Transmit;
-use crate::flow::{ListenerId, Side};
+use crate::flow::{Flow, ListenerId, Sa, Side};
 use crate::metrics::Reason;
 use crate::overload::Outcome;
 use crate::time::Time;
@@ -66,8 +67,10 @@ enum Ending {
 
 pub(super) struct Connections {
     pub(super) commands: VecDeque<Command>,
+    /// That of the TUN, for connections within ESP.
+    pub(super) scope: Scope,
     slab: Slab<Connection>,
-    by_flow: HashMap<(ListenerId, SocketAddr), ConnectionId>,
+    by_flow: HashMap<(ListenerId, SocketAddr, Sa), ConnectionId>,
     /// Every connection, by its `review`.
     reviews: BTreeSet<(Time, ConnectionId)>,
     #[expect(clippy::vec_box, reason = "the boxes move into connections")]
@@ -92,6 +95,7 @@ impl Connections {
     pub(super) fn new(quota: Arc<ConnectionQuota>) -> Self {
         Self {
             commands: VecDeque::new(),
+            scope: Scope::default(),
             slab: Slab::default(),
             by_flow: HashMap::new(),
             reviews: BTreeSet::new(),
@@ -356,7 +360,7 @@ impl Connections {
         connection.current = true;
         let replaced = self
             .by_flow
-            .insert((connection.flow.listener, connection.flow.remote), id);
+            .insert(key_of(connection.flow), id);
         if let Some(replaced) = replaced.and_then(|id| self.slab.get_mut(id)) {
             replaced.current = false;
         }
@@ -435,10 +439,14 @@ impl Connections {
         }
         if connection.current {
             let flow = connection.flow;
-            self.by_flow.remove(&(flow.listener, flow.remote));
+            self.by_flow.remove(&key_of(flow));
             driver.call(|engine, now, out| engine.handle_closed(now, flow, out));
         }
     }
+}
+
+fn key_of(flow: Flow) -> (ListenerId, SocketAddr, Sa) {
+    (flow.listener, flow.remote, flow.sa)
 }
 
 #[cfg(test)]

@@ -9,8 +9,9 @@ use super::connection::Connection;
 use super::quota::Claim;
 use super::{Command, ConnectionId, Connections, Ending};
 use crate::engine::Shared;
-use crate::flow::{Flow, ListenerId, Side, host_of};
+use crate::flow::{Flow, ListenerId, Protection, Side, host_of};
 use crate::io::driver::Driver;
+use crate::io::tunnel::conduit_at;
 use crate::io::{Lane, sockets};
 use crate::metrics::Reason;
 
@@ -27,6 +28,7 @@ pub(super) fn first_lane(shared: &Shared, flow: Flow) -> Lane {
     let side = config.listener(flow.listener).side;
     let ip = flow.remote.ip();
     match side {
+        _ if flow.sa.protection == Protection::Emergency => Lane::Emergency,
         _ if config
             .emergency_sources(side)
             .any(|network| network.contains(&ip)) =>
@@ -49,12 +51,15 @@ impl Connections {
         socket: Socket,
         remote: SocketAddr,
     ) {
-        let flow = Flow {
-            listener,
-            remote,
-            worker: driver.worker,
-        };
+        let mut flow = Flow::new(listener, remote, driver.worker);
         let config = &driver.shared.config;
+        if config.listener(listener).protected {
+            let behind = conduit_at(remote.ip()).and_then(|conduit| driver.shared.sas.behind(conduit));
+            let Some((handset, sa)) = behind else {
+                return driver.count(Reason::WrongSa);
+            };
+            (flow.remote, flow.sa) = ((handset.ip, remote.port()).into(), sa);
+        }
         let Some(mut connection) = Connection::new(driver, socket, flow, true) else {
             return driver.count(Reason::TlsFailed);
         };

@@ -4,7 +4,7 @@ use std::io;
 
 use super::connection::{Connection, State, Writer, is_final_response};
 use super::stream::Envelope;
-use super::{Command, ConnectionId, Connections, Ending};
+use super::{Command, ConnectionId, Connections, Ending, key_of};
 use crate::engine::Transmit;
 use crate::flow::{Flow, Side, Transport};
 use crate::io::driver::Driver;
@@ -27,11 +27,18 @@ impl Connections {
     /// (RFC 3261 18.2.2).
     pub(in crate::io) fn send(&mut self, driver: &mut Driver, transmit: &Transmit, message: &[u8]) {
         let Transmit {
-            flow,
+            mut flow,
             listening_port,
             emergency,
             ..
         } = *transmit;
+        if flow.is_protected() {
+            let Some(own) = driver.shared.sas.connection_for(flow) else {
+                driver.count(Reason::NoSa);
+                return driver.handle_undelivered(flow, message);
+            };
+            flow = own;
+        }
         let mut listening = Flow {
             worker: driver.worker,
             ..flow
@@ -105,7 +112,7 @@ impl Connections {
     }
 
     fn find(&self, flow: Flow, message: &[u8]) -> Option<ConnectionId> {
-        let id = *self.by_flow.get(&(flow.listener, flow.remote))?;
+        let id = *self.by_flow.get(&key_of(flow))?;
         self.slab.get(id)?.takes(message).then_some(id)
     }
 
@@ -120,8 +127,20 @@ impl Connections {
             driver.count(Reason::ConnectionsFull);
             return None;
         };
+        let (local, remote) = match &driver.shared.config.ipsec {
+            Some(ipsec) if flow.is_protected() => {
+                let conduit = driver.shared.sas.conduit_of(flow);
+                let local = self.scope.own(flow.listener, ipsec.client_port);
+                // One that the handset has closed would hold the only pair of ports.
+                if let Some(&closing) = self.by_flow.get(&key_of(flow)) {
+                    self.close(driver, closing, Ending::Done);
+                }
+                (local, self.scope.handset(conduit, flow.remote.port()))
+            }
+            _ => ((listener.address.ip(), 0).into(), flow.remote),
+        };
         // The first write tells how it went: it would block until then.
-        let socket = sockets::connect(listener.address, flow.remote).ok();
+        let socket = sockets::connect(local, remote).ok();
         let Some(mut connection) =
             socket.and_then(|socket| Connection::new(driver, socket, flow, false))
         else {

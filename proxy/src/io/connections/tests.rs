@@ -37,11 +37,7 @@ impl Rig {
         let Some(Command::Read(id)) = table.commands.pop_front() else {
             panic!("not read")
         };
-        let flow = Flow {
-            listener: ListenerId(0),
-            remote,
-            worker: driver.worker,
-        };
+        let flow = Flow::new(ListenerId(0), remote, driver.worker);
         (
             Self {
                 driver,

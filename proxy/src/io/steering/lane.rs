@@ -117,7 +117,7 @@ pub(super) fn find(asm: &mut Assembler, config: &Config, listener: &Listener, di
 
 /// Goes to `flooding` for what a port, or all ports of a host, send beyond `source_rate` requests a
 /// second. That is not dropped, but takes no room from other callers.
-fn jump_if_flooding(asm: &mut Assembler, ipv4: bool, source_rate: u32, flooding: Label) {
+pub(super) fn jump_if_flooding(asm: &mut Assembler, ipv4: bool, source_rate: u32, flooding: Label) {
     const ANY_PORT: u32 = 1 << 16;
     let rate = |shares: u32, burst: Duration| {
         let interval = Duration::from_secs(1) / source_rate / (UNITS_PER_REQUEST * shares);
@@ -131,6 +131,17 @@ fn jump_if_flooding(asm: &mut Assembler, ipv4: bool, source_rate: u32, flooding:
         asm.load(Load::IpHeader(offset));
         asm.store(place);
     }
+    set_x_past_ip_header(asm, ipv4);
+    asm.load(Load::IpHeaderAtX);
+    asm.apply(Operation::ShiftRight, 16);
+    asm.store(Rate::KEY + 2);
+    asm.jump_if_exceeds(rate(1, PORT_BURST), flooding);
+    asm.load(Load::Value(ANY_PORT));
+    asm.store(Rate::KEY + 2);
+    asm.jump_if_exceeds(rate(PORTS_OF_A_HOST, HOST_BURST), flooding);
+}
+
+pub(super) fn set_x_past_ip_header(asm: &mut Assembler, ipv4: bool) {
     if ipv4 {
         // The header's length is in words, in the second nibble.
         asm.load(Load::IpHeader(0));
@@ -140,13 +151,6 @@ fn jump_if_flooding(asm: &mut Assembler, ipv4: bool, source_rate: u32, flooding:
     } else {
         asm.set_x(40);
     }
-    asm.load(Load::IpHeaderAtX);
-    asm.apply(Operation::ShiftRight, 16);
-    asm.store(Rate::KEY + 2);
-    asm.jump_if_exceeds(rate(1, PORT_BURST), flooding);
-    asm.load(Load::Value(ANY_PORT));
-    asm.store(Rate::KEY + 2);
-    asm.jump_if_exceeds(rate(PORTS_OF_A_HOST, HOST_BURST), flooding);
 }
 
 fn jump_if_from(asm: &mut Assembler, network: IpNet, to: Label) {

@@ -5,6 +5,7 @@
 
 mod bpf;
 mod ebpf;
+mod esp;
 mod lane;
 mod owner;
 #[cfg(test)]
@@ -16,6 +17,7 @@ use std::os::fd::AsRawFd;
 use socket2::Socket;
 
 use self::bpf::{Assembler, Load, Operation};
+pub(super) use self::esp::{filter_raw, steer_encapsulated};
 use super::sockets::{ListenerSocket, set_integer, set_option};
 use crate::config::{Config, Listener};
 use crate::flow::{Side, Transport};
@@ -131,6 +133,11 @@ fn attach(
         let (option, loaded) = (libc::SO_ATTACH_REUSEPORT_EBPF, ebpf::load(&program)?);
         return set_integer(socket, libc::SOL_SOCKET, option, loaded.as_raw_fd());
     }
+    attach_classic_program(socket, libc::SO_ATTACH_REUSEPORT_CBPF, program)
+}
+
+/// `option` is one of the two that take a classic program.
+fn attach_classic_program(socket: &Socket, option: i32, program: Assembler) -> io::Result<()> {
     let program = program.finish();
     let program = libc::sock_fprog {
         len: program.len().try_into().map_err(io::Error::other)?,
@@ -141,7 +148,7 @@ fn attach(
         set_option(
             socket,
             libc::SOL_SOCKET,
-            libc::SO_ATTACH_REUSEPORT_CBPF,
+            option,
             &program,
         )
     }
