@@ -66,7 +66,11 @@ fn proxy() -> (Arc<Shared>, Engine) {
 }
 
 fn flow(listener: ListenerId, remote: &str) -> Flow {
-    Flow::new(listener, remote.parse::<SocketAddr>().expect("an address"), WorkerId(0))
+    Flow::new(
+        listener,
+        remote.parse::<SocketAddr>().expect("an address"),
+        WorkerId(0),
+    )
 }
 
 fn register(engine: &mut Engine, handset: &str) {

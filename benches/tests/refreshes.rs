@@ -40,7 +40,11 @@ impl Lab {
              From: <sip:{user}@ims.example>;tag={number}\r\nTo: <sip:{user}@ims.example>\r\nCall-ID: {user}\r\n\
              CSeq: {number} REGISTER\r\nContact: <sip:{user}@127.9.9.9>;expires=600\r\nContent-Length: 0\r\n\r\n"
         );
-        let flow = Flow::new(ListenerId(listener), ([127, 0, 1, user as u8], port).into(), WorkerId(0));
+        let flow = Flow::new(
+            ListenerId(listener),
+            ([127, 0, 1, user as u8], port).into(),
+            WorkerId(0),
+        );
         self.engine
             .handle_message(self.now, flow, register.as_bytes(), &mut self.out);
         while self

@@ -195,7 +195,8 @@ impl Endpoint {
 impl Hash for Endpoint {
     /// One write for IPv4, since a keyed hasher charges by the write.
     fn hash<H: Hasher>(&self, state: &mut H) {
-        let rest = u64::from(self.port) << 8 | (self.protection as u64) << 4 | self.transport as u64;
+        let rest =
+            u64::from(self.port) << 8 | (self.protection as u64) << 4 | self.transport as u64;
         match self.ip {
             IpAddr::V4(ip) => state.write_u64(u64::from(ip.to_bits()) << 32 | rest),
             IpAddr::V6(ip) => {

@@ -20,8 +20,8 @@ use crate::dns::Resolver;
 use crate::engine::{Shared, TableSizes};
 use crate::flow::{ListenerId, WorkerId};
 use crate::io::{
-    Backend, ConnectionQuota, Crew, Epoll, ListenerSocket, Mailbox, Tunnel, Unopened, Uring, Worker, allowed_cpus, listen, listen_protected,
-    pin_thread, raise_descriptor_limit, steer,
+    Backend, ConnectionQuota, Crew, Epoll, ListenerSocket, Mailbox, Tunnel, Unopened, Uring,
+    Worker, allowed_cpus, listen, listen_protected, pin_thread, raise_descriptor_limit, steer,
 };
 
 /// Descriptors left for all that is neither a worker's nor a connection.

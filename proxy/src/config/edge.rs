@@ -6,12 +6,20 @@ use super::reader::{Result, Section, Value};
 use super::{Access, Advertised, Listener, Security, syntax};
 use crate::flow::{Side, Transport};
 
-pub(super) fn access(section: &Section<'_>, has_ipsec: bool, listeners: &[Listener]) -> Result<Access> {
+pub(super) fn access(
+    section: &Section<'_>,
+    has_ipsec: bool,
+    listeners: &[Listener],
+) -> Result<Access> {
     let has = |tls: bool| {
         (listeners.iter())
             .any(|own| own.side == Side::Access && (own.transport == Transport::Tls) == tls)
     };
-    let mechanisms = [("ipsec", Security::Ipsec), ("tls", Security::Tls), ("ip", Security::Ip)];
+    let mechanisms = [
+        ("ipsec", Security::Ipsec),
+        ("tls", Security::Tls),
+        ("ip", Security::Ip),
+    ];
     let mechanism = |item: &Value<'_>| match item.choice(&mechanisms, &[])? {
         Security::Tls if !has(true) => {
             Err(item.fault("`tls` needs a listener like \"tls:127.0.0.1:5061\" in access.listen"))

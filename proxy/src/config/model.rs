@@ -44,8 +44,9 @@ impl Config {
     /// The protected listener for `transport` at the address of an access listener.
     pub(crate) fn protected(&self, beside: ListenerId, transport: Transport) -> Option<ListenerId> {
         let ip = self.listener(beside).address.ip();
-        let index = (self.listeners.iter())
-            .position(|own| own.protected && (own.address.ip(), own.transport) == (ip, transport))?;
+        let index = (self.listeners.iter()).position(|own| {
+            own.protected && (own.address.ip(), own.transport) == (ip, transport)
+        })?;
         Some(ListenerId(index as u8))
     }
 
@@ -169,7 +170,9 @@ pub(crate) struct Access {
 impl Access {
     /// Whether a normal registration may be made from `handset`.
     pub(crate) fn admits(&self, handset: Endpoint) -> bool {
-        handset.is_protected() || handset.transport == Transport::Tls || self.security.contains(&Security::Ip)
+        handset.is_protected()
+            || handset.transport == Transport::Tls
+            || self.security.contains(&Security::Ip)
     }
 }
 

@@ -71,7 +71,16 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
         ],
     ),
     ("tls", &["certificate", "key", "ca", "verify_core_clients"]),
-    ("ipsec", &["client_port", "server_port", "algorithms", "nat_traversal", "await_auth"]),
+    (
+        "ipsec",
+        &[
+            "client_port",
+            "server_port",
+            "algorithms",
+            "nat_traversal",
+            "await_auth",
+        ],
+    ),
     ("emergency.ecscf", &["uri", "priority", "weight"]),
     (
         "emergency.reject",

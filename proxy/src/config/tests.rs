@@ -125,6 +125,7 @@ fn the_manual_lists_every_key_with_its_true_default() {
                     );
                 }
                 "roaming" | "tls" => {}
+                "ipsec" => assert_same(&set(section, &setting), &set(section, "")),
                 _ if is_literal => assert_same(&set(section, &setting), &defaults),
                 _ => {}
             }
@@ -280,24 +281,36 @@ fn stray_names_get_their_likely_spelling_or_place() {
 fn features_that_this_release_lacks_are_named_as_such() {
     let words = "is not supported by this release";
     assert_refused("node", &[("backend = 'af_xdp'", words)]);
-    assert_refused(
-        "access",
-        &[
-            ("security = ['ipsec', 'ip']", words),
-            ("listen = ['sctp:127.0.0.1:5061']", words),
-        ],
-    );
+    assert_refused("access", &[("listen = ['sctp:127.0.0.1:5061']", words)]);
     assert_refused(
         "[roaming]",
         &[("interconnect = false", words), ("giba = true", words)],
     );
-    for section in ["ipsec", "pcrf", "admin", "state", "af_xdp"] {
+    for section in ["pcrf", "admin", "state", "af_xdp"] {
         let error = refusal(&with(section, "key = 1").0);
         assert_eq!(
             error,
             format!("test.toml:10: {section}: this section {words}; remove it")
         );
     }
+}
+
+#[test]
+fn unusable_ipsec_settings_are_refused() {
+    assert_refused(
+        "ipsec",
+        &[
+            ("server_port = 5100", "must differ"),
+            ("client_port = 5060", "unprotected traffic"),
+            ("algorithms = []", "at least one"),
+            ("algorithms = ['null+null']", "no pair of alg and ealg"),
+            (
+                "algorithms = 'hmac-sha1-96+aes-cbc'",
+                "mean `hmac-sha-1-96+aes-cbc`",
+            ),
+            ("algorithms = ['aes-gmac+null', 'AES-GMAC + null']", "twice"),
+        ],
+    );
 }
 
 #[test]

@@ -44,7 +44,8 @@ impl Proxy<'_> {
         let (access, message, source) = (&config.access, request.message, request.source());
         let ipsec = (config.ipsec.as_ref()).filter(|_| source.transport != Transport::Tls);
         if let (Some(ipsec), Some(proof)) = (ipsec, request.top.source.proof) {
-            return (self.continue_ipsec(ipsec, (request, proof), registering)).map(Agreement::Ipsec);
+            return (self.continue_ipsec(ipsec, (request, proof), registering))
+                .map(Agreement::Ipsec);
         }
         let is_required = has_tag(message, ProxyRequire);
         let is_asked = is_required || has_tag(message, Require);
@@ -54,7 +55,8 @@ impl Proxy<'_> {
         for mechanism in &access.security {
             match mechanism {
                 Security::Ipsec if let Some(proposal) = propose(behind_nat()) => {
-                    return (self.begin_ipsec(request, registering, proposal)).map(Agreement::Ipsec);
+                    return (self.begin_ipsec(request, registering, proposal))
+                        .map(Agreement::Ipsec);
                 }
                 Security::Tls if offers(message, "tls") => {
                     client = meaning(keys, Mechanism::listed(message, SecurityClient));

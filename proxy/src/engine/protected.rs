@@ -14,7 +14,12 @@ use crate::wire::request::{Request, Source};
 
 impl Proxy<'_> {
     /// Adds to `source` what its SAs prove. Returns whether the message may go on.
-    pub(super) fn admit_protected(&mut self, flow: Flow, source: &mut Source, bytes: &[u8]) -> bool {
+    pub(super) fn admit_protected(
+        &mut self,
+        flow: Flow,
+        source: &mut Source,
+        bytes: &[u8],
+    ) -> bool {
         let (shared, handset) = (self.shared, source.flow.name());
         source.proof = shared.sas.proof(flow, source.flow.is_reliable());
         // A REGISTER is answered on its own SAs, and its repetition does not show that the handset
@@ -103,7 +108,10 @@ impl Proxy<'_> {
             return Ok(negotiation);
         }
         if proof.stage == Stage::New {
-            self.state.registrations.sas.change_over(shared, now, handset);
+            self.state
+                .registrations
+                .sas
+                .change_over(shared, now, handset);
         }
         negotiation.proposal =
             Proposal::choose(ipsec, &shared.keys, request.message, proof.encapsulated);

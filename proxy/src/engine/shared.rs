@@ -121,7 +121,9 @@ impl Shared {
 
     /// Only `worker` itself may call it.
     pub(crate) fn count(&self, worker: WorkerId, reason: Reason) {
-        self.counters[usize::from(worker.0)].refusals(reason).increment();
+        self.counters[usize::from(worker.0)]
+            .refusals(reason)
+            .increment();
     }
 
     pub(crate) fn peer_statuses(&self) -> Vec<PeerStatus> {

@@ -112,7 +112,12 @@ impl Proxy<'_> {
                 protection,
                 ..Endpoint::udp(named.ip, named.port)
             };
-            let names = [udp(Protection::Normal), udp(Protection::Emergency), named, udp(Protection::None)];
+            let names = [
+                udp(Protection::Normal),
+                udp(Protection::Emergency),
+                named,
+                udp(Protection::None),
+            ];
             let known = names.into_iter().find_map(|name| registry.find(name));
             Some(known.map_or(named, |known| known.handset))
         };

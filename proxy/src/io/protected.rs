@@ -55,27 +55,44 @@ pub(crate) fn listen_protected(
     if listener.transport == Transport::Tcp {
         let sockets = tunnels.iter().map(|tunnel| {
             let address = tunnel.scope.own(id, ipsec.server_port);
-            bind_new_address(&Listener { address, ..*listener })
+            bind_new_address(&Listener {
+                address,
+                ..*listener
+            })
         });
         let sockets: io::Result<_> = sockets.collect();
-        add(Carrier::Sip, &[Lane::New], sockets.map_err(|error| Unopened::At(*listener, error))?);
+        add(
+            Carrier::Sip,
+            &[Lane::New],
+            sockets.map_err(|error| Unopened::At(*listener, error))?,
+        );
         return Ok(all);
     }
 
     let count = LANES.len() * workers;
-    let raw: io::Result<_> = (0..count).map(|index| raw(config, listener, index)).collect();
+    let raw: io::Result<_> = (0..count)
+        .map(|index| raw(config, listener, index))
+        .collect();
     add(Carrier::Raw, &LANES, raw.map_err(Unopened::Raw)?);
     if ipsec.nat_traversal {
         let listener = at(ENCAPSULATION_PORT);
         let group = encapsulated(config, &listener, count);
-        add(Carrier::Encapsulated, &LANES, group.map_err(|error| Unopened::At(listener, error))?);
+        add(
+            Carrier::Encapsulated,
+            &LANES,
+            group.map_err(|error| Unopened::At(listener, error))?,
+        );
     }
     for listener in [ipsec.client_port, ipsec.server_port].map(at) {
         let group = sockets::group(&listener, workers).and_then(|group| {
             (group.iter()).try_for_each(|socket| size_receive_buffer(socket, GUARD_BUFFER))?;
             Ok(group)
         });
-        add(Carrier::Guard, &[Lane::Register], group.map_err(|error| Unopened::At(listener, error))?);
+        add(
+            Carrier::Guard,
+            &[Lane::Register],
+            group.map_err(|error| Unopened::At(listener, error))?,
+        );
     }
     Ok(all)
 }
@@ -83,7 +100,10 @@ pub(crate) fn listen_protected(
 /// Every raw socket is offered every packet, so each has a filter for its lane and worker.
 fn raw(config: &Config, listener: &Listener, index: usize) -> io::Result<Socket> {
     let address = SocketAddr::new(listener.address.ip(), 0);
-    let (domain, protocol) = (Domain::for_address(address), Protocol::from(libc::IPPROTO_ESP));
+    let (domain, protocol) = (
+        Domain::for_address(address),
+        Protocol::from(libc::IPPROTO_ESP),
+    );
     let socket = Socket::new(domain, Type::RAW.nonblocking(), Some(protocol))?;
     filter_raw(config, listener, &socket, index)?;
     socket.bind(&address.into())?;

@@ -203,7 +203,11 @@ fn open(local: SocketAddr, transport: Transport) -> io::Result<Socket> {
 
 pub(super) fn size_datagram_buffers(socket: &Socket) -> io::Result<()> {
     size_receive_buffer(socket, DATAGRAM_BUFFER)?;
-    size_buffer(socket, [libc::SO_SNDBUFFORCE, libc::SO_SNDBUF], DATAGRAM_BUFFER)
+    size_buffer(
+        socket,
+        [libc::SO_SNDBUFFORCE, libc::SO_SNDBUF],
+        DATAGRAM_BUFFER,
+    )
 }
 
 pub(super) fn size_receive_buffer(socket: &Socket, bytes: usize) -> io::Result<()> {

@@ -57,7 +57,9 @@ fn own_address(listener: ListenerId) -> Ipv6Addr {
 }
 
 fn address_of(Conduit { handset, lineage }: Conduit) -> Ipv6Addr {
-    Ipv6Addr::from_bits(u128::from(HANDSETS) << 112 | u128::from(lineage) << 64 | u128::from(handset))
+    Ipv6Addr::from_bits(
+        u128::from(HANDSETS) << 112 | u128::from(lineage) << 64 | u128::from(handset),
+    )
 }
 
 pub(super) fn conduit_at(address: IpAddr) -> Option<Conduit> {
@@ -199,7 +201,11 @@ fn during(step: &'static str) -> impl FnOnce(io::Error) -> io::Error {
 
 /// # Safety
 /// `argument` must be what `request` takes.
-unsafe fn control<T>(file: &impl AsRawFd, request: libc::Ioctl, argument: &mut T) -> io::Result<()> {
+unsafe fn control<T>(
+    file: &impl AsRawFd,
+    request: libc::Ioctl,
+    argument: &mut T,
+) -> io::Result<()> {
     // SAFETY: the pointer is to a live value, and the caller vouches for its type.
     check(unsafe { libc::ioctl(file.as_raw_fd(), request, std::ptr::from_mut(argument)) })?;
     Ok(())

@@ -47,13 +47,7 @@ pub struct Esp {
 impl Esp {
     /// Checks and decrypts a packet that came to a protected UDP listener. The port of `outer` is 0
     /// unless it came within UDP. What is dropped is counted.
-    pub fn open(
-        &mut self,
-        shared: &Shared,
-        now: Time,
-        outer: Flow,
-        packet: &[u8],
-    ) -> Inner<'_> {
+    pub fn open(&mut self, shared: &Shared, now: Time, outer: Flow, packet: &[u8]) -> Inner<'_> {
         if outer.remote.port() != 0 && packet == KEEP_ALIVE {
             return Inner::Nothing;
         }
@@ -172,7 +166,10 @@ impl Esp {
                         || !(current.stage().is_established() && current.lineage == set.lineage)
                 })
                 .unwrap_or(current);
-            let source = (shared.config.known_as(set.listener), own_port(shared, false));
+            let source = (
+                shared.config.known_as(set.listener),
+                own_port(shared, false),
+            );
             let content = (ip::UDP, UDP_HEADER + message.len());
             seal(shared, (set, false), flow.worker, content, bytes, |out| {
                 ip::put_udp(out, source.into(), set.handset.address(), |out| {
@@ -206,12 +203,22 @@ impl Esp {
                 true => set::of_connection(sets, conduit.lineage, true, port)?,
                 false => set::current(sets.iter().filter(|set| set.lineage == conduit.lineage))?,
             };
-            let (source, content) = (shared.config.known_as(set.listener), (ip::TCP, segment.len()));
-            seal(shared, (set, at_server), worker, content, &mut out.bytes, |out| {
-                let start = out.len();
-                out.extend_from_slice(segment);
-                ip::set_tcp_checksum(&mut out[start..], source, set.handset.ip);
-            })
+            let (source, content) = (
+                shared.config.known_as(set.listener),
+                (ip::TCP, segment.len()),
+            );
+            seal(
+                shared,
+                (set, at_server),
+                worker,
+                content,
+                &mut out.bytes,
+                |out| {
+                    let start = out.len();
+                    out.extend_from_slice(segment);
+                    ip::set_tcp_checksum(&mut out[start..], source, set.handset.ip);
+                },
+            )
         });
         out.transmits.extend(sealed);
     }
@@ -268,7 +275,13 @@ fn seal(
     };
     (set.transform).seal(direction, header, set.unique, next_header, out, |out| {
         if proposal.encapsulated {
-            ip::put_header(out, shared.config.known_as(set.listener), ip, protocol, length);
+            ip::put_header(
+                out,
+                shared.config.known_as(set.listener),
+                ip,
+                protocol,
+                length,
+            );
         }
         write(out);
     });

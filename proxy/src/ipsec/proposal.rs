@@ -54,7 +54,10 @@ impl Proposal {
         let listed = || Mechanism::listed(register, HeaderName::SecurityClient);
         let usable = listed().filter_map(|entry| {
             let offer = Self::parse(&entry)?;
-            let rank = ipsec.algorithms.iter().position(|&own| own == offer.suite)?;
+            let rank = ipsec
+                .algorithms
+                .iter()
+                .position(|&own| own == offer.suite)?;
             let is_usable = match offer.encapsulated {
                 true => ipsec.nat_traversal,
                 false => !behind_nat,
@@ -115,7 +118,15 @@ pub(crate) fn put_security_server(out: &mut Vec<u8>, ipsec: &Ipsec, set: Option<
         put!(out, separator, "ipsec-3gpp;q=0.", zero, q, ";prot=esp");
         if let Some((spi, encapsulated)) = set {
             let mode = if encapsulated { ENCAPSULATED } else { "trans" };
-            put!(out, ";mod=", mode, ";spi-c=", spi, ";spi-s=", spi | SPI_SERVER);
+            put!(
+                out,
+                ";mod=",
+                mode,
+                ";spi-c=",
+                spi,
+                ";spi-s=",
+                spi | SPI_SERVER
+            );
             put!(out, ";port-c=", ipsec.client_port);
             put!(out, ";port-s=", ipsec.server_port);
         }

@@ -145,7 +145,9 @@ impl Registrations {
                 });
             }
             // TS 24.229 5.2.2.3.
-            500 | 504 if !handset.is_protected() => registrations.retain(|known| !is_renewed(known)),
+            500 | 504 if !handset.is_protected() => {
+                registrations.retain(|known| !is_renewed(known))
+            }
             _ => return,
         }
         if let Some(known) = known {

@@ -193,7 +193,9 @@ impl Registering {
         now: Time,
     ) -> Option<&'static str> {
         let (yes, pending) = match (transport, self.agreement) {
-            (_, Agreement::Ipsec(ipsec)) => return Some(if ipsec.is_protected { "yes" } else { "no" }),
+            (_, Agreement::Ipsec(ipsec)) => {
+                return Some(if ipsec.is_protected { "yes" } else { "no" });
+            }
             (Transport::Tls, _) => ("tls-yes", "tls-pending"),
             (_, Agreement::None) => ("ip-assoc-yes", "ip-assoc-pending"),
             _ => return None,

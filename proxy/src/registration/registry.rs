@@ -139,7 +139,10 @@ impl Pinned<'_> {
     /// Notes that the handset has a new connection, unless it is reached over UDP or within ESP.
     pub(crate) fn reconnect(&self, association: &Association, flow: Destination) {
         let is_replaced = association.flow.is_reliable() && association.flow.remote != flow.remote;
-        if flow.is_reliable() && !flow.remote.is_protected() && (!association.connected || is_replaced) {
+        if flow.is_reliable()
+            && !flow.remote.is_protected()
+            && (!association.connected || is_replaced)
+        {
             let flow = Destination {
                 listening_port: association.flow.listening_port,
                 ..flow

@@ -5,7 +5,8 @@ use std::{fmt, io};
 use crate::config::Listener;
 use crate::ipsec::ENCAPSULATION_PORT;
 
-const GRANT: &str = "with `setcap cap_net_raw,cap_net_admin+ep mayday` or systemd's AmbientCapabilities";
+const GRANT: &str =
+    "with `setcap cap_net_raw,cap_net_admin+ep mayday` or systemd's AmbientCapabilities";
 
 /// Why [`Server::start`](super::Server::start) failed. Its text names the cause, and the remedy if
 /// there is a usual one.
@@ -61,9 +62,15 @@ impl fmt::Display for StartError {
                 )
             }
             Cause::Esp(listener, error) => {
-                write!(f, "cannot open a raw socket for ESP on {}: {error}", listener.address.ip())?;
+                write!(
+                    f,
+                    "cannot open a raw socket for ESP on {}: {error}",
+                    listener.address.ip()
+                )?;
                 match error.kind() {
-                    io::ErrorKind::PermissionDenied => write!(f, "; IPsec needs CAP_NET_RAW. Grant it {GRANT}"),
+                    io::ErrorKind::PermissionDenied => {
+                        write!(f, "; IPsec needs CAP_NET_RAW. Grant it {GRANT}")
+                    }
                     _ => Ok(()),
                 }
             }

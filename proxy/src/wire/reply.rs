@@ -107,7 +107,11 @@ pub(crate) fn write_refusal(
                 && !source.flow.remote.is_protected()
                 && (source.flow.remote.transport == Transport::Tls || offers(request.0, "tls"));
             let set = source.proof.map(|proof| (proof.spi, proof.encapsulated));
-            let list = if is_for_tls { ServerList::Tls } else { ServerList::Ipsec(set) };
+            let list = if is_for_tls {
+                ServerList::Tls
+            } else {
+                ServerList::Ipsec(set)
+            };
             put_security_server(out, config, list);
         }
         // Spread out, so that the refused do not all come back at once.
@@ -155,9 +159,11 @@ pub(crate) fn put_security_server(out: &mut Vec<u8>, config: &Config, list: Serv
 pub(crate) fn status_for(reason: Reason) -> Option<u16> {
     Some(match reason {
         Reason::Malformed => 400,
-        Reason::EmergencyOnly | Reason::NotInDialog | Reason::ForgedToken | Reason::WrongUser | Reason::PortsInUse => {
-            403
-        }
+        Reason::EmergencyOnly
+        | Reason::NotInDialog
+        | Reason::ForgedToken
+        | Reason::WrongUser
+        | Reason::PortsInUse => 403,
         Reason::NoBinding => 404,
         Reason::UnsupportedScheme => 416,
         Reason::UnsupportedExtension | Reason::NoCommonMechanism => 420,

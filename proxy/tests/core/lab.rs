@@ -300,5 +300,9 @@ pub(crate) fn numbered(request: String, number: usize) -> String {
 
 /// The core is in 127.0.0.0/24, and everyone else is a handset.
 fn flow(remote: &str, worker: usize) -> Flow {
-    Flow::new(ListenerId(remote.starts_with("127.0.0.").into()), remote.parse().unwrap(), WorkerId(worker as u8))
+    Flow::new(
+        ListenerId(remote.starts_with("127.0.0.").into()),
+        remote.parse().unwrap(),
+        WorkerId(worker as u8),
+    )
 }

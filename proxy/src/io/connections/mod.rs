@@ -358,9 +358,7 @@ impl Connections {
             return;
         };
         connection.current = true;
-        let replaced = self
-            .by_flow
-            .insert(key_of(connection.flow), id);
+        let replaced = self.by_flow.insert(key_of(connection.flow), id);
         if let Some(replaced) = replaced.and_then(|id| self.slab.get_mut(id)) {
             replaced.current = false;
         }

@@ -54,7 +54,8 @@ impl Connections {
         let mut flow = Flow::new(listener, remote, driver.worker);
         let config = &driver.shared.config;
         if config.listener(listener).protected {
-            let behind = conduit_at(remote.ip()).and_then(|conduit| driver.shared.sas.behind(conduit));
+            let behind =
+                conduit_at(remote.ip()).and_then(|conduit| driver.shared.sas.behind(conduit));
             let Some((handset, sa)) = behind else {
                 return driver.count(Reason::WrongSa);
             };

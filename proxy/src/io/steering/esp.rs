@@ -50,7 +50,10 @@ pub(in crate::io) fn steer_encapsulated(
     listener: &Listener,
     socket: &Socket,
 ) -> io::Result<()> {
-    let options = [libc::SO_ATTACH_REUSEPORT_EBPF, libc::SO_ATTACH_REUSEPORT_CBPF];
+    let options = [
+        libc::SO_ATTACH_REUSEPORT_EBPF,
+        libc::SO_ATTACH_REUSEPORT_CBPF,
+    ];
     attach(config, socket, options, |asm, rate| {
         asm.set_x(0);
         find_socket(asm, config);

@@ -144,12 +144,5 @@ fn attach_classic_program(socket: &Socket, option: i32, program: Assembler) -> i
         filter: program.as_ptr().cast_mut(),
     };
     // SAFETY: the option takes a `sock_fprog`, whose instructions the kernel only copies.
-    unsafe {
-        set_option(
-            socket,
-            libc::SOL_SOCKET,
-            option,
-            &program,
-        )
-    }
+    unsafe { set_option(socket, libc::SOL_SOCKET, option, &program) }
 }

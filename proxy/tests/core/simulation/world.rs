@@ -153,7 +153,11 @@ impl World {
             true => self.rng.usize(..self.workers.len()) as u8,
             false => party.worker,
         };
-        Flow::new(ListenerId(2 * u8::from(party.is_core()) + u8::from(party.tcp)), party.address, WorkerId(worker))
+        Flow::new(
+            ListenerId(2 * u8::from(party.is_core()) + u8::from(party.tcp)),
+            party.address,
+            WorkerId(worker),
+        )
     }
 
     fn flush(&mut self, out: Outbox, tally: &mut Tally) {
