@@ -94,7 +94,11 @@ impl Node {
 
     fn step(&mut self, action: u8, party: usize, n: usize, text: &[u8]) {
         let ((remote, listener), worker) = (PARTIES[party], party % 2);
-        let flow = Flow::new(ListenerId(listener), remote.parse().unwrap(), WorkerId(worker as u8));
+        let flow = Flow::new(
+            ListenerId(listener),
+            remote.parse().unwrap(),
+            WorkerId(worker as u8),
+        );
         let received = (self.sent.iter().rev()).filter(|(to, _)| to.remote == flow.remote);
         let quoted = received.map(|(_, bytes)| &bytes[..]).nth(n);
         let (engine, now, mut out) = (&mut self.engines[worker], self.now, Outbox::default());

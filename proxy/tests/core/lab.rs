@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use mayday::Config;
 use mayday::internals::{
-    Engine, Flow, ListenerId, Outbox, Pressure, Shared, TableSizes, Time, WorkerId,
+    Engine, Esp, Flow, Inner, ListenerId, Outbox, Pressure, Shared, TableSizes, Time, WorkerId,
 };
 
 pub(crate) const HANDSET: &str = "127.0.1.1:5060";
@@ -37,6 +37,7 @@ pub(crate) struct Sent {
 pub(crate) struct Lab {
     shared: Arc<Shared>,
     engines: Vec<Engine>,
+    esp: Esp,
     now: Time,
     origin: Time,
     transport: &'static str,
@@ -78,6 +79,7 @@ impl Lab {
         let engines = (0..workers).map(|worker| Engine::new(shared.clone(), WorkerId(worker), now));
         Self {
             engines: engines.collect(),
+            esp: Esp::default(),
             shared,
             now,
             origin: now,
@@ -147,6 +149,23 @@ impl Lab {
         self.flush(out);
     }
 
+    /// Takes an ESP packet, from port 0 unless it is within UDP. Returns whether it held a message.
+    pub(crate) fn receive_esp(&mut self, from: &str, packet: &[u8]) -> bool {
+        let spi = mayday_esp::Header::parse(packet).map_or(0, |header| header.spi);
+        let worker = (spi >> 2) as usize % self.engines.len();
+        let outer = Flow::new(ListenerId(2), from.parse().unwrap(), WorkerId(worker as u8));
+        self.received += 1;
+        let Inner::Datagram(flow, message) = self.esp.open(&self.shared, self.now, outer, packet)
+        else {
+            return false;
+        };
+        let mut out = Outbox::default();
+        self.engines[worker].handle_message(self.now, flow, message, &mut out);
+        assert!(out.handovers.is_empty(), "the SPI names the wrong worker");
+        self.flush(out);
+        true
+    }
+
     /// Tells the proxy that the last request of `method` for `to` could not be sent.
     pub(crate) fn bounce(&mut self, to: &str, method: &str) {
         let (bytes, mut out) = (self.last(to, method), Outbox::default());
@@ -186,6 +205,10 @@ impl Lab {
         while let Some(handover) = out.handovers.pop() {
             self.engines[usize::from(handover.to.0)].handle_handover(self.now, &handover, &mut out);
         }
+        out.transmits.retain_mut(|transmit| {
+            !transmit.flow.is_protected()
+                || Esp::seal_datagram(&self.shared, transmit, &mut out.bytes)
+        });
         self.sent.extend(out.transmits.iter().map(|transmit| Sent {
             at: (self.now - self.origin).as_millis() as u64 / 100,
             to: transmit.flow.remote.to_string(),

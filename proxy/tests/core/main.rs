@@ -9,6 +9,7 @@ mod failover;
 mod findings;
 mod flaws;
 mod flows;
+mod ipsec;
 mod lab;
 mod limits;
 mod overload_control;

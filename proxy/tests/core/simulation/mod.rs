@@ -2,7 +2,7 @@
 //! repeats, delays and reorders. All follows from one seed. See docs/testing.md.
 
 mod ledger;
-mod network;
+pub(crate) mod network;
 mod parties;
 mod world;
 

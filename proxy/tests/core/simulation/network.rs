@@ -5,17 +5,17 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 
 /// Milliseconds since the start of a run.
-pub(super) type Ms = u64;
+pub(crate) type Ms = u64;
 
 /// Events by their time, and then in the order in which they were added.
-pub(super) struct Agenda<E> {
-    pub(super) now: Ms,
+pub(crate) struct Agenda<E> {
+    pub(crate) now: Ms,
     events: BTreeMap<(Ms, u64), E>,
     added: u64,
 }
 
 impl<E> Agenda<E> {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             now: 0,
             events: BTreeMap::new(),
@@ -23,13 +23,13 @@ impl<E> Agenda<E> {
         }
     }
 
-    pub(super) fn add(&mut self, delay: Ms, event: E) {
+    pub(crate) fn add(&mut self, delay: Ms, event: E) {
         self.added += 1;
         self.events.insert((self.now + delay, self.added), event);
     }
 
     /// Moves on to the next event, or to `limit` if there is none until then.
-    pub(super) fn next_until(&mut self, limit: Ms) -> Option<E> {
+    pub(crate) fn next_until(&mut self, limit: Ms) -> Option<E> {
         let due = (self.events.first_entry()).filter(|entry| entry.key().0 <= limit);
         self.now = self
             .now
@@ -40,7 +40,7 @@ impl<E> Agenda<E> {
 
 /// The faults of one run's network.
 #[derive(Debug)]
-pub(super) struct Weather {
+pub(crate) struct Weather {
     loss_percent: u8,
     repeat_percent: u8,
     jitter: Ms,
@@ -50,7 +50,7 @@ pub(super) struct Weather {
 const STRAGGLING: Ms = 3_000;
 
 impl Weather {
-    pub(super) fn new(rng: &mut Rng) -> Self {
+    pub(crate) fn new(rng: &mut Rng) -> Self {
         Self {
             loss_percent: [0, 1, 5, 10, 30][rng.usize(..5)],
             repeat_percent: [0, 5, 30][rng.usize(..3)],
@@ -59,7 +59,7 @@ impl Weather {
     }
 
     /// How many copies of a datagram arrive.
-    pub(super) fn copies(&self, rng: &mut Rng) -> usize {
+    pub(crate) fn copies(&self, rng: &mut Rng) -> usize {
         let mut happens = |percent| rng.u8(..100) < percent;
         match happens(self.loss_percent) {
             true => 0,
@@ -67,7 +67,7 @@ impl Weather {
         }
     }
 
-    pub(super) fn delay(&self, rng: &mut Rng) -> Ms {
+    pub(crate) fn delay(&self, rng: &mut Rng) -> Ms {
         let longest = if rng.u8(..50) == 0 {
             STRAGGLING
         } else {
@@ -79,12 +79,12 @@ impl Weather {
 
 /// Keeps what passes through it in order, as a connection or a worker's queue does.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Pipe {
+pub(crate) struct Pipe {
     last_arrival: Ms,
 }
 
 impl Pipe {
-    pub(super) fn delay(&mut self, now: Ms, at_least: Ms) -> Ms {
+    pub(crate) fn delay(&mut self, now: Ms, at_least: Ms) -> Ms {
         self.last_arrival = self.last_arrival.max(now + at_least);
         self.last_arrival - now
     }
