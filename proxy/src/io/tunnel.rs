@@ -121,8 +121,9 @@ impl Tunnel {
                 io::Result::Ok(request.ifr_ifru.ifru_ifindex)
             }
         };
+        // In a user namespace this is refused, and the queue keeps its 500 places.
+        let _ = set(libc::SIOCSIFTXQLEN, QUEUE);
         let index = set(libc::SIOCSIFMTU, MTU as i32)
-            .and_then(|_| set(libc::SIOCSIFTXQLEN, QUEUE))
             .and_then(|_| set(libc::SIOCSIFFLAGS, libc::IFF_UP | libc::IFF_NOARP))
             .and_then(|_| set(libc::SIOCGIFINDEX, 0))
             .map_err(during("bringing it up"))?;
