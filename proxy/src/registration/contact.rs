@@ -71,9 +71,11 @@ impl<'a> Binding<'a> {
     }
 
     /// `flow`, with the port at which the handset takes connections. Some stacks put the port of
-    /// the connection itself in Via, and the one at which they listen only in Contact.
+    /// the connection itself in Via, and the one at which they listen only in Contact. Within ESP
+    /// the agreement has fixed it, and any other would name the SAs of someone else.
     pub(super) fn reached_by(&self, mut flow: Destination) -> Destination {
         if flow.remote.transport == Transport::Tcp
+            && !flow.remote.is_protected()
             && flow.listening_port == flow.remote.port
             && let Ok(Uri::Sip(uri)) = Uri::parse(self.uri)
             && parse_ip(uri.host) == Some(flow.remote.ip)
@@ -162,4 +164,25 @@ fn has_sos(mut params: Params) -> bool {
     params.any(|param| {
         param.is("sos") || (param.is("reg-type") && param.unquoted().eq_ignore_ascii_case(b"sos"))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::flow::{Endpoint, ListenerId, Protection};
+
+    #[test]
+    fn contact_does_not_move_a_protected_server_port() {
+        let register = b"REGISTER sip:a SIP/2.0\r\nContact: <sip:127.0.0.1:5060>\r\n\r\n";
+        let register = Message::parse(register).unwrap();
+        let binding = Binding::requested(&register).ok().flatten().unwrap();
+        for (protection, port) in [(Protection::None, 5060), (Protection::Normal, 7100)] {
+            let remote = Endpoint {
+                protection,
+                ..Endpoint::new(Transport::Tcp, [127, 0, 0, 1].into(), 7100)
+            };
+            let flow = binding.reached_by(Destination::listening(ListenerId(0), remote));
+            assert_eq!(flow.listening_port, port);
+        }
+    }
 }
