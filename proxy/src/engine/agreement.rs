@@ -9,7 +9,6 @@ use mayday_sip::parse_ip;
 use super::Proxy;
 use crate::config::Security;
 use crate::flow::Transport;
-use crate::ipsec::Proposal;
 use crate::metrics::Reason;
 use crate::registration::{Association, Registering};
 use crate::security::Key;
@@ -50,7 +49,7 @@ impl Proxy<'_> {
         let is_required = has_tag(message, ProxyRequire);
         let is_asked = is_required || has_tag(message, Require);
         let behind_nat = || !request.top.direct && parse_ip(request.top.via.host).is_some();
-        let propose = |behind_nat| Proposal::choose(ipsec?, keys, message, behind_nat);
+        let propose = |behind_nat| self.propose(ipsec?, request, registering, behind_nat);
         let mut client = None;
         for mechanism in &access.security {
             match mechanism {
@@ -135,7 +134,7 @@ impl Proxy<'_> {
             .ok_or(Reason::AgreementFailed)
     }
 
-    /// Takes note of the registrar's answer. Returns whether the handset has had another instead.
+    /// Takes note of the registrar's answer. Returns whether it is kept from the handset.
     pub(super) fn settle_agreement(&mut self, transaction: &mut Transaction, status: u16) -> bool {
         let Some(Purpose::Register(registering)) =
             transaction.downstream.as_ref().map(|known| &known.purpose)
@@ -143,6 +142,15 @@ impl Proxy<'_> {
             return false;
         };
         let (shared, handset) = (self.shared, transaction.handset);
+        // Its own SAs have gone, and those in their place are for another user.
+        if let Agreement::Ipsec(negotiation) = registering.agreement
+            && (negotiation.carrier).is_some_and(|spi| shared.sas.with_spi(spi, |_| ()).is_none())
+            && shared.sas.is_anothers(handset, registering.user())
+        {
+            self.count(Reason::NoSa);
+            self.conclude(transaction, 408);
+            return true;
+        }
         let is_ok = (200..300).contains(&status);
         // A registrar that does not challenge must not leave the handset registered in clear text.
         let is_withheld = is_ok && !registering.sos && !shared.config.access.admits(handset);

@@ -40,6 +40,21 @@ impl Proxy<'_> {
         true
     }
 
+    /// An emergency caller goes without IPsec rather than cut off another behind the same NAT.
+    pub(super) fn propose(
+        &self,
+        ipsec: &Ipsec,
+        request: &Request,
+        registering: &Registering,
+        behind_nat: bool,
+    ) -> Option<Proposal> {
+        let proposal = Proposal::choose(ipsec, &self.shared.keys, request.message, behind_nat)?;
+        let handset = proposal.handset(request.source(), true);
+        let displaces = registering.sos
+            && (self.shared.sas).is_neighbours(handset, &proposal, registering.user());
+        (!displaces).then_some(proposal)
+    }
+
     /// Checks a REGISTER in clear text that is to get `proposal`.
     pub(super) fn begin_ipsec(
         &self,
@@ -49,9 +64,11 @@ impl Proxy<'_> {
     ) -> Result<Negotiation, Reason> {
         let (shared, sos) = (self.shared, registering.sos);
         self.check_ports(request, registering, &proposal)?;
-        // The answer to a challenge belongs on the temporary SAs.
+        // The answer to a challenge belongs on the temporary SAs, but a handset that is out of
+        // sequence has no keys for them (TS 24.229 5.1.1.5.3).
         if !sos
             && registering.answers_challenge
+            && !registering.resynchronises
             && request.message.header(SecurityVerify).is_some()
             && (shared.sas).awaits(proposal.handset(request.source(), sos), proposal.client)
         {
@@ -90,7 +107,10 @@ impl Proxy<'_> {
             proposal: None,
             carrier: Some(proof.spi),
             is_initial: false,
-            is_protected: proof.stage.is_established() || registering.answers_challenge,
+            is_protected: match proof.stage.is_established() {
+                true => shared.sas.is_latest(handset, proof.spi),
+                false => registering.answers_challenge,
+            },
         };
         if !proof.stage.is_established() {
             let (proposal, is_initial) = (shared.sas)
@@ -113,8 +133,7 @@ impl Proxy<'_> {
                 .sas
                 .change_over(shared, now, handset);
         }
-        negotiation.proposal =
-            Proposal::choose(ipsec, &shared.keys, request.message, proof.encapsulated);
+        negotiation.proposal = self.propose(ipsec, request, registering, proof.encapsulated);
         match &negotiation.proposal {
             Some(proposal) => self.check_ports(request, registering, proposal)?,
             None if registering.sos || registering.is_removal => {}
@@ -123,7 +142,7 @@ impl Proxy<'_> {
         Ok(negotiation)
     }
 
-    /// An emergency caller is never turned away for them: its SAs will displace the others.
+    /// An emergency caller is never turned away for them.
     fn check_ports(
         &self,
         request: &Request,

@@ -28,6 +28,8 @@ pub(crate) struct Lifecycle {
     timers: Table<()>,
     /// The handset that has an established set with each address and protected client port.
     client_ports: Table<Key>,
+    /// The handset that has a temporary set for each address, user and kind of registration.
+    attempts: Table<Key>,
     /// How many secret numbers have been drawn.
     draws: u64,
 }
@@ -37,6 +39,7 @@ impl Lifecycle {
         Self {
             timers: Table::new(Resolution::COARSE),
             client_ports: Table::new(Resolution::COARSE),
+            attempts: Table::new(Resolution::COARSE),
             draws: 0,
         }
     }
@@ -59,7 +62,7 @@ impl Lifecycle {
                 && set.proposal.port_uc == proposal.port_uc
         };
         holder.is_some_and(|&key| shared.sas.with_sets(key, |sets| sets.iter().any(has_port)))
-            || (proposal.encapsulated && shared.sas.is_anothers(handset, user))
+            || shared.sas.is_neighbours(handset, proposal, user)
     }
 
     /// Follows the registrar's answer, which the registry has had. Returns our SPI and whether the
@@ -119,8 +122,14 @@ impl Lifecycle {
         })?;
         set.expire_at(expires);
         let made = (set.spi, proposal.encapsulated);
-        self.revise(shared, now, shared.sas.key_of(handset), |sets| {
-            sets.retain(|known| known.stage() != Stage::Temporary);
+        let (key, attempt) = (shared.sas.key_of(handset), attempt_key(shared, &set));
+        // A handset that starts again may do so with another server port.
+        let last = (self.attempts.find(attempt)).and_then(|slot| self.attempts.get(slot));
+        if let Some(&last) = last.filter(|&&last| last != key) {
+            self.revise(shared, now, last, |sets| abandon(shared, sets));
+        }
+        self.revise(shared, now, key, |sets| {
+            abandon(shared, sets);
             sets.push(set);
         });
         Some(made)
@@ -217,8 +226,17 @@ impl Lifecycle {
         };
         let before: Sets = table.with_sets(key, |sets| sets.into());
         let (mut sets, were_unproven) = (before.clone(), unproven(&before));
+        let attempt =
+            |sets: &Sets| Some(attempt_key(shared, set::in_stage(sets, Stage::Temporary)?));
+        if let Some(slot) = attempt(&sets).and_then(|attempt| self.attempts.find(attempt)) {
+            self.attempts.remove(slot);
+        }
         change(&mut sets);
         let deadline = age(shared, now, &mut sets);
+        if let Some(attempt) = attempt(&sets) {
+            let slot = self.attempts.reserve(attempt);
+            self.attempts.put(slot, key);
+        }
         let added = unproven(&sets).wrapping_sub(were_unproven);
         table.unproven.fetch_add(added, Relaxed);
 
@@ -251,6 +269,27 @@ impl Lifecycle {
 
 fn port_key(shared: &Shared, handset: Endpoint, proposal: &Proposal) -> Key {
     shared.keys.key(Endpoint::udp(handset.ip, proposal.port_uc))
+}
+
+fn attempt_key(shared: &Shared, set: &Set) -> Key {
+    let host = Endpoint {
+        port: 0,
+        ..set.handset
+    };
+    shared.keys.key((host, set.user))
+}
+
+/// A challenge ends the last attempt (TS 33.203 7.3.1). Anyone can cause one, so a set that carries
+/// an emergency call only fails.
+fn abandon(shared: &Shared, sets: &mut Sets) {
+    if let Some(set) = set::current(&*sets).cloned()
+        && set.stage() == Stage::Temporary
+        && shared.directory.has_emergency_dialog(set.handset)
+    {
+        sets.retain(|known| known.stage() != Stage::Failed);
+        set.enter(Stage::Failed);
+    }
+    sets.retain(|known| known.stage() != Stage::Temporary);
 }
 
 /// The set that was current takes what is on its way until `deadline`.

@@ -27,7 +27,7 @@ pub(super) type Sets = SmallVec<[Arc<Set>; 2]>;
 pub(crate) enum Stage {
     /// Its challenge awaits an answer.
     Temporary,
-    /// Its authentication has failed. It stays only to deliver the news.
+    /// Its authentication has failed. It stays only to deliver the news, or for an emergency call.
     Failed,
     /// It is established, but the handset has not used it yet.
     New,
@@ -182,11 +182,12 @@ pub(super) fn in_stage(sets: &[Arc<Set>], stage: Stage) -> Option<&Arc<Set>> {
     sets.iter().find(|set| set.stage() == stage)
 }
 
-/// The set for requests. An emergency call may have to do with a temporary one.
+/// The set for requests. An emergency call may have to do with the last that the handset has used.
 pub(super) fn current<'a>(sets: impl IntoIterator<Item = &'a Arc<Set>>) -> Option<&'a Arc<Set>> {
     sets.into_iter().max_by_key(|set| {
         let stage = set.stage();
-        (stage == Stage::Current, stage.is_established())
+        let is_used = set.state.pairs.iter().any(|pair| pair.window().highest > 0);
+        (stage == Stage::Current, stage.is_established(), is_used)
     })
 }
 

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use papaya::HashMap;
 
 use super::set::{self, SPI_SERVER, Set, Sets};
-use super::{Conduit, Proof};
+use super::{Conduit, Proof, Proposal};
 use crate::flow::{Endpoint, Flow, Sa};
 use crate::overload::has_room;
 use crate::security::{Key, Keys};
@@ -87,6 +87,26 @@ impl SaTable {
     pub(crate) fn is_anothers(&self, handset: Endpoint, user: Key) -> bool {
         self.with_sets(self.key_of(handset), |sets| {
             (sets.iter()).any(|set| set.stage().is_established() && set.user != user)
+        })
+    }
+
+    /// Whether another user behind the same NAT has the server port of `proposal`, which would
+    /// name it `handset` (TS 33.203 M.7.1 rule 3).
+    pub(crate) fn is_neighbours(&self, handset: Endpoint, proposal: &Proposal, user: Key) -> bool {
+        self.with_sets(self.key_of(handset), |sets| {
+            sets.iter().any(|set| {
+                set.stage().is_established()
+                    && set.user != user
+                    && (proposal.encapsulated || set.proposal.encapsulated)
+            })
+        })
+    }
+
+    /// Whether the set `spi` is that of the last successful authentication of `handset`.
+    pub(crate) fn is_latest(&self, handset: Endpoint, spi: u32) -> bool {
+        self.with_sets(self.key_of(handset), |sets| {
+            (sets.iter().rfind(|set| set.stage().is_established()))
+                .is_some_and(|set| set.spi == spi)
         })
     }
 

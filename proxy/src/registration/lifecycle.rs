@@ -76,6 +76,9 @@ impl Registrations {
             flow,
             ..
         } = *exchange;
+        if handset.is_protected() && (200..300).contains(&exchange.status) {
+            self.end_other_users(shared, now, handset, registering.user());
+        }
         let Ok(Some(requested)) = Binding::requested(exchange.request) else {
             return;
         };
@@ -160,6 +163,19 @@ impl Registrations {
                     ..*known
                 },
             );
+        }
+    }
+
+    /// Any 200 gives the SAs of `handset` to `user`, even one that registers nothing.
+    fn end_other_users(&mut self, shared: &Shared, now: Time, handset: Endpoint, user: Key) {
+        let registry = shared.registry.pin();
+        let is_own = |known: &Registration| known.subscriber.private == user;
+        if let Some(known) = registry.get(handset)
+            && !known.registrations.iter().all(is_own)
+        {
+            let mut association = known.clone();
+            association.registrations.retain(|known| is_own(known));
+            self.store(shared, &registry, now, association);
         }
     }
 

@@ -73,6 +73,7 @@ pub(crate) struct Registering {
     pub(crate) direct: bool,
     sent_by: Key,
     pub(crate) answers_challenge: bool,
+    pub(crate) resynchronises: bool,
     pub(crate) agreement: Agreement,
 }
 
@@ -135,6 +136,7 @@ impl Registering {
             direct: request.top.direct,
             sent_by: sent_by(keys, request.top),
             answers_challenge: credentials.answers_challenge,
+            resynchronises: credentials.resynchronises,
             agreement: Agreement::None,
         })
     }

@@ -12,6 +12,8 @@ pub(crate) struct Credentials<'a> {
     /// The private user identity.
     pub(crate) username: Option<&'a [u8]>,
     pub(crate) answers_challenge: bool,
+    /// The USIM has refused the challenge, and asks for another (RFC 3310 3.4).
+    pub(crate) resynchronises: bool,
 }
 
 impl<'a> Credentials<'a> {
@@ -26,6 +28,7 @@ impl<'a> Credentials<'a> {
                     return None;
                 }
                 credentials.answers_challenge |= param.is("response") && !value.is_empty();
+                credentials.resynchronises |= param.is("auts");
             }
         }
         Some(credentials)

@@ -1,6 +1,6 @@
 //! What is agreed, and what may then come over the SAs (RFC 3329, TS 33.203 7.1, 7.2).
 
-use super::phone::{IPSEC_ONLY, Phone, SUITE, accept};
+use super::phone::{IPSEC_ONLY, Phone, SUITE, accept, granted};
 use super::{lab, registered, sa_count, send_from_core};
 use crate::lab::{CALLEE, ECSCF, Lab, SCSCF, field, request, response};
 
@@ -327,4 +327,83 @@ fn a_forged_packet_does_not_move_the_replay_window() {
     assert!(!lab.receive_esp(&phone.at(4500), &late));
     assert!(lab.receive_esp(&from, &late) && lab.receive_esp(&from, &early));
     assert!(!lab.receive_esp(&from, &late) && !lab.receive_esp(&from, &early));
+}
+
+#[test]
+fn a_resynchronisation_comes_in_clear_text_whatever_it_repeats() {
+    let (mut lab, mut phone) = lab();
+    let refused = phone.challenged(&mut lab, None);
+    let register = (phone.answer(&lab, &refused)).replace("response=", "auts=\"AAAA\",response=");
+    lab.receive(&phone.at(5060), register);
+    let register = lab.last(SCSCF, "REGISTER");
+    assert!(register.contains("auts=") && register.contains("protected=\"no\""));
+    lab.receive(SCSCF, phone.challenge(&register));
+    let sas = phone.take_challenge(&lab.last(&phone.at(5060), "401"));
+    sas.send(&phone.answer(&lab, &sas), &mut lab);
+    accept(&mut lab, 600);
+    sas.last(&lab, "200");
+}
+
+#[test]
+fn the_next_user_of_an_address_gets_no_calls_of_the_last_whatever_it_registers() {
+    for (text, replacement) in [("Contact:", "X:"), ("Contact:", "Expires: 0\r\nContact:")] {
+        let (mut lab, phone, _, path) = registered();
+        let mut next = phone.clone();
+        next.user = "next";
+        let sas = next.challenged(&mut lab, None);
+        sas.send(
+            &next.answer(&lab, &sas).replace(text, replacement),
+            &mut lab,
+        );
+        lab.receive(SCSCF, response(&lab.last(SCSCF, "REGISTER"), 200, ""));
+        send_from_core(&mut lab, &path);
+        assert!(sas.all(&lab, "MESSAGE").is_empty());
+        lab.last(SCSCF, "430");
+        lab.wait(35);
+        assert_eq!(lab.tables(), Default::default());
+    }
+}
+
+#[test]
+fn a_200_whose_set_has_gone_registers_nobody_on_the_sets_of_another() {
+    let (mut lab, phone, sas, path) = registered();
+    let mut next = phone.clone();
+    next.user = "next";
+    let temporary = next.challenged(&mut lab, None);
+    temporary.send(&next.answer(&lab, &temporary), &mut lab);
+    let late = lab.last(SCSCF, "REGISTER");
+    next.challenged(&mut lab, None);
+    lab.receive(SCSCF, granted(&late, 600));
+    send_from_core(&mut lab, field(&late, "Path"));
+    assert!(sas.all(&lab, "").is_empty());
+    send_from_core(&mut lab, &path);
+    sas.last(&lab, "MESSAGE");
+}
+
+#[test]
+fn behind_a_nat_nobody_displaces_a_neighbour() {
+    const TUNNEL: &str = "alg=hmac-sha-1-96;ealg=aes-cbc;mod=UDP-enc-tun";
+    for (sos, suite, status) in [
+        (false, TUNNEL, "403"),
+        (false, SUITE, "403"),
+        (true, TUNNEL, "420"),
+        (true, SUITE, "420"),
+    ] {
+        let mut lab = Lab::with(&[IPSEC_ONLY, "ipsec.nat_traversal = true"]);
+        let mut phone = Phone::new("127.0.1.1");
+        (phone.sos, phone.suite) = (sos, TUNNEL);
+        let behind_nat = |text: String| text.replace("UDP 127.0.1.1", "UDP 127.0.9.9");
+        lab.receive(&phone.at(5060), behind_nat(phone.register(&lab, "", "")));
+        lab.receive(SCSCF, phone.challenge(&lab.last(SCSCF, "REGISTER")));
+        let sas = phone.take_challenge(&lab.last(&phone.at(5060), "401"));
+        let answer = phone.answer(&lab, &sas);
+        assert!(lab.receive_esp(&phone.at(4500), &sas.seal(&answer)));
+        accept(&mut lab, 600);
+        assert_eq!(lab.tables().registrations, 1);
+
+        (phone.user, phone.suite) = ("neighbour", suite);
+        phone.renew_offer();
+        lab.receive(&phone.at(5070), phone.register(&lab, "", ""));
+        lab.last(&phone.at(5070), status);
+    }
 }

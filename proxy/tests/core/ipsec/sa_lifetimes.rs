@@ -235,3 +235,54 @@ fn an_emergency_set_lives_as_long_as_its_call_and_gives_the_gruu_its_port() {
     lab.wait(35);
     assert_eq!(sa_count(&lab), 0);
 }
+
+#[test]
+fn a_new_challenge_ends_the_last_attempt_even_at_other_ports() {
+    let (mut lab, mut phone, sas, path) = registered();
+    for _ in 0..5 {
+        phone.port_us += 1;
+        phone.challenged(&mut lab, None);
+        assert_eq!(sa_count(&lab), 8);
+    }
+    let mut other = phone.clone();
+    (other.user, other.port_us) = ("other", 9100);
+    other.challenged(&mut lab, None);
+    phone.sos = true;
+    phone.challenged(&mut lab, None);
+    assert_eq!(sa_count(&lab), 16);
+    send_from_core(&mut lab, &path);
+    sas.last(&lab, "MESSAGE");
+    lab.assert_drains();
+}
+
+#[test]
+fn a_new_challenge_leaves_an_emergency_call_its_temporary_set() {
+    for port_us in [7100, 9100] {
+        let (mut lab, mut phone) = lab();
+        let sas = phone.challenged(&mut lab, None);
+        sas.send(&phone.request("INVITE", "tel:112", ""), &mut lab);
+        let invite = lab.last(ECSCF[0], "INVITE");
+        lab.receive(ECSCF[0], response(&invite, 200, ""));
+        phone.port_us = port_us;
+        for seconds in [0, 300, 0] {
+            lab.wait(seconds);
+            phone.challenged(&mut lab, None);
+        }
+        lab.receive(ECSCF[0], request_of_callee("BYE", ECSCF[0], &invite, ""));
+        sas.send(&response(&sas.last(&lab, "BYE"), 200, ""), &mut lab);
+        lab.last(ECSCF[0], "200");
+        lab.assert_drains();
+    }
+}
+
+#[test]
+fn only_the_set_of_the_last_authentication_vouches_for_a_register() {
+    let (mut lab, mut phone, old, _) = registered();
+    let new = phone.authenticate(&mut lab, Some(&old));
+    for (sas, finding) in [(&old, "no"), (&new, "yes"), (&old, "no")] {
+        phone.renew_offer();
+        sas.send(&phone.register(&lab, "00", ""), &mut lab);
+        let register = lab.last(SCSCF, "REGISTER");
+        assert!(register.contains(&format!("protected=\"{finding}\"")));
+    }
+}
