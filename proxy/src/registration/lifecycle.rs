@@ -14,7 +14,7 @@ use super::subscription::Subscriptions;
 use super::{Association, Identities, Pinned, Reginfo, Registering, Registration, notified};
 use crate::emergency::is_access_of;
 use crate::engine::Shared;
-use crate::flow::{Destination, Endpoint, WorkerId};
+use crate::flow::{Destination, Endpoint, Protection, WorkerId};
 use crate::ipsec::Lifecycle;
 use crate::security::agreement::Agreement;
 use crate::security::{Key, Keys};
@@ -98,8 +98,10 @@ impl Registrations {
                 if let Some((sos, seconds)) =
                     grant(&shared.keys, exchange, &requested, &registrations)
                 {
-                    // Where clear text is for emergencies alone, no 200 can make more of it.
-                    let sos = sos || !shared.config.access.admits(handset);
+                    // Where clear text or a set is for emergencies alone, no 200 can make more of it.
+                    let sos = sos
+                        || handset.protection == Protection::Emergency
+                        || !shared.config.access.admits(handset);
                     let expires = now + Duration::from_secs(seconds.into());
                     let user = (
                         Endpoint::udp(handset.ip, 0),

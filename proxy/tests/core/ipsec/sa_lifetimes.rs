@@ -1,6 +1,6 @@
 //! The life of a set of SAs (TS 24.229 5.2.2.2, TS 33.203 7.4).
 
-use super::phone::{IPSEC_ONLY, Phone, accept};
+use super::phone::{IPSEC_ONLY, Phone, accept, granted};
 use super::{lab, registered, sa_count, send_from_core};
 use crate::lab::{ANSWERED, CALLEE, ECSCF, Lab, SCSCF, field, request_of_callee, response};
 
@@ -285,4 +285,16 @@ fn only_the_set_of_the_last_authentication_vouches_for_a_register() {
         let register = lab.last(SCSCF, "REGISTER");
         assert!(register.contains(&format!("protected=\"{finding}\"")));
     }
+}
+
+#[test]
+fn an_emergency_set_stays_one_if_the_200_leaves_out_sos() {
+    let (mut lab, mut phone) = lab();
+    phone.sos = true;
+    let sas = phone.challenged(&mut lab, None);
+    sas.send(&phone.answer(&lab, &sas), &mut lab);
+    let register = lab.last(SCSCF, "REGISTER");
+    lab.receive(SCSCF, granted(&register, 600).replace(";sos", ""));
+    sas.send(&phone.request("INVITE", CALLEE, ""), &mut lab);
+    sas.last(&lab, "403");
 }
