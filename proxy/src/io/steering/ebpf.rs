@@ -94,7 +94,12 @@ pub(super) fn load(asm: &Assembler) -> io::Result<OwnedFd> {
 unsafe fn bpf<T>(command: i32, attributes: &T) -> io::Result<OwnedFd> {
     let (pointer, size) = (std::ptr::from_ref(attributes), size_of::<T>());
     // SAFETY: the pointer and size are those of `attributes`.
-    let made = check(unsafe { libc::syscall(libc::SYS_bpf, command, pointer, size) } as i32)?;
+    let call = || check(unsafe { libc::syscall(libc::SYS_bpf, command, pointer, size) } as i32);
+    // The verifier gives up with EAGAIN when a signal comes, even one that only pauses the process.
+    let is_interrupted = |error: &io::Error| error.kind() == io::ErrorKind::WouldBlock;
+    let mut tries = std::iter::repeat_with(call).take(8);
+    let made = tries.find(|made| !made.as_ref().is_err_and(is_interrupted));
+    let made = made.unwrap_or_else(call)?;
     // SAFETY: the descriptor is new and has no other owner.
     Ok(unsafe { OwnedFd::from_raw_fd(made as RawFd) })
 }
