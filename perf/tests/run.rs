@@ -78,6 +78,8 @@ impl Lab {
     /// Kamailio, which does `fault` to each request first.
     fn faulty(fault: &str) -> Self {
         let config = KAMAILIO_CONFIG.replace("force_rport();", &format!("force_rport(); {fault}"));
+        // On a busy machine it falls seconds behind, and would answer 408.
+        let config = config.replace(r#""fr_timer", 2000"#, r#""fr_timer", 30000"#);
         let lab = Self::empty();
         let mut command = Command::new("kamailio");
         command.env("PATH", env::var("PATH").unwrap() + ":/usr/sbin");
@@ -251,7 +253,7 @@ fn a_call_that_cannot_be_hung_up_is_lost() {
 
 #[test]
 fn a_number_that_the_proxy_does_not_know_fails() {
-    let outcome = Lab::mayday().run(&format!("steady --number=113 --patience=3 {LENIENT}"));
+    let outcome = Lab::mayday().run(&format!("steady --number=113 --patience=10 {LENIENT}"));
     assert!(!outcome.success, "{}", outcome.text);
     assert_eq!(
         outcome.count("emergency_calls", "completed"),

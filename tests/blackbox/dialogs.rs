@@ -155,7 +155,7 @@ fn a_silent_dialog_is_forgotten_after_its_lifetime() {
     let start = Instant::now();
     let call = connect(&handset, &lab.scscf, handset.invite(CALLEE));
     lab.proxy.await_size("dialogs", 0);
-    assert!(start.elapsed() >= Duration::from_secs(2));
+    assert_waited(start, Duration::from_secs(2));
     lab.assert_no_more_of(&handset, &call.invite);
     lab.scscf.expect_refusal(call.callee.request("BYE"), 481);
 }

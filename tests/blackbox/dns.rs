@@ -100,9 +100,10 @@ fn naptr_chooses_the_transport_and_aaaa_serves_ipv6() {
         core_ipv6: true,
         ..udp_core()
     };
-    let (lab, _dns) = start(setup, &["--host-record=six.test,$N.22,::1"]);
+    let (lab, dns) = start(setup, &["--host-record=six.test,$N.22,::1"]);
     let (handset, port) = (lab.handset(), lab.scscf.source().port());
     register_through(&lab, &handset, &format!("<sip:six.test:{port};lr>"));
+    await_name(&dns, "AAAA", "six.test");
     lab.scscf.expect(&handset.send(handset.message(CALLEE)));
 }
 
@@ -113,8 +114,8 @@ fn register_through(lab: &Lab, handset: &Handset, route: &str) {
 }
 
 /// The first request may go to the peer that gave the name, if the answer from DNS is slow.
-fn await_name(dns: &Process, name: &str) {
-    let asked = |log: String| log.matches(&format!("query[A] {name} ")).count() > 1;
+fn await_name(dns: &Process, kind: &str, name: &str) {
+    let asked = |log: String| log.matches(&format!("query[{kind}] {name} ")).count() > 1;
     eventually(name, || asked(dns.log()).then_some(()));
 }
 
@@ -132,7 +133,7 @@ fn names_in_service_route_and_record_route_are_followed_with_failover() {
     );
     let (handset, route) = (lab.handset(), "<sip:orig@SCSCF.test;lr>");
     register_through(&lab, &handset, route);
-    await_name(&dns, "spare.test");
+    await_name(&dns, "A", "spare.test");
     let sent = handset.send(handset.invite(CALLEE));
     lab.registrars[1].answer(&lab.registrars[1].expect(&sent), 503);
     let invite = lab.scscf.expect(&sent);
@@ -145,7 +146,7 @@ fn names_in_service_route_and_record_route_are_followed_with_failover() {
             .set("Record-Route", recorded),
     );
     let dialog = Dialog::of_caller(&handset, &handset.expect_status(&sent, 200));
-    await_name(&dns, "as.test");
+    await_name(&dns, "A", "as.test");
     let ack = lab.ecscf[2].expect(&handset.send(dialog.request("ACK")));
     assert_eq!(ack.values("Route"), ["<sip:as.test:5060;lr>"]);
 }
@@ -225,7 +226,7 @@ fn a_handset_cannot_have_a_name_looked_up() {
     lab.scscf.expect_status(&invite, 200);
 
     register_through(&lab, &lab.handset(), "<sip:scscf.test:5060;lr>");
-    await_name(&dns, "scscf.test");
+    await_name(&dns, "A", "scscf.test");
     assert!(!dns.log().contains("bait"), "{}", dns.log());
 }
 

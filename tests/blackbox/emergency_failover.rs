@@ -65,7 +65,7 @@ fn a_silent_ecscf_is_left_after_failover_after() {
 
     for (handset, sent) in handsets.iter().zip(&invites) {
         let (first, second) = (lab.ecscf[0].expect(sent), lab.ecscf[1].expect(sent));
-        assert!(start.elapsed() >= FAILOVER_AFTER);
+        assert_waited(start, FAILOVER_AFTER);
         assert_ne!(first.branch(), second.branch());
         assert_eq!(second.values("Route"), [lab.ecscf[1].route()]);
         assert_eq!((second.uri(), &second.body), (SOS, &sent.body));
@@ -134,7 +134,7 @@ fn an_ecscf_that_sends_only_100_is_left_on_the_longer_timer_and_cancelled() {
     lab.ecscf[0].answer(&first, 100);
 
     let second = lab.ecscf[1].expect(&first);
-    assert!(start.elapsed() >= Duration::from_secs(3));
+    assert_waited(start, Duration::from_secs(3));
     let call = Call::accept(&stuck, &lab.ecscf[1], second);
     let cancel = lab.ecscf[0].expect_in_call(&first, "CANCEL");
     assert_eq!(cancel.branch(), first.branch());

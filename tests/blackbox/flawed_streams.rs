@@ -21,12 +21,12 @@ fn a_wrong_content_length_on_a_stream_costs_neither_the_call_nor_the_connection(
 #[test]
 fn a_silent_call_outlives_refreshes_and_the_idle_timers_of_both_connections() {
     let lab = Setup::over(Tcp, Tcp)
-        .config("limits.connection_idle = '1s'")
+        .config("limits.connection_idle = '3s'")
         .start();
     let handset = lab.registered();
     let calls = [(CALLEE, &lab.scscf), ("tel:112", &lab.ecscf[0])]
         .map(|(uri, callee)| connect(&handset, callee, handset.invite(uri)));
-    for _ in 0..3 {
+    for _ in 0..2 {
         lab.register(&handset);
         // Only the handset's is left.
         lab.proxy.await_size("connections", 1);

@@ -65,6 +65,8 @@ fn a_peer_that_is_silent_over_tcp_gets_the_request_over_udp_too() {
         .start();
     let address = lab.ecscf[0].source();
     let mute = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    // An earlier test may have left a connection of this address in TIME-WAIT.
+    mute.set_reuse_address(true).unwrap();
     mute.bind(&address.into()).unwrap();
     mute.listen(1).unwrap();
     let handset = lab.handset();

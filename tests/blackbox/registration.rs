@@ -254,10 +254,7 @@ fn the_lifetime_is_that_of_this_contact_in_the_200() {
     );
 
     lab.proxy.await_size("registrations", 2);
-    assert!(
-        start.elapsed() >= Duration::from_secs(2),
-        "a registration ended early"
-    );
+    assert_waited(start, Duration::from_secs(2));
     lab.assert_unregistered(by_parameter);
     lab.assert_unregistered(by_header);
     lab.assert_registered(lasting);

@@ -23,6 +23,19 @@ fn peak_memory(lab: &Lab) -> usize {
         >> 10
 }
 
+/// Whether the kernel still holds bytes or connections for the proxy's listeners for handsets.
+fn has_unread_input(lab: &Lab) -> bool {
+    let ours = [10, 12].map(|host| {
+        let ip = u32::from_ne_bytes(lab.network.ip(host).octets());
+        format!("{ip:08X}:")
+    });
+    let table = std::fs::read_to_string("/proc/net/tcp").unwrap();
+    table.lines().any(|row| {
+        let row: Vec<_> = row.split_whitespace().collect();
+        ours.iter().any(|ip| row[1].starts_with(ip)) && !row[4].ends_with(":00000000")
+    })
+}
+
 #[test]
 fn unfinished_input_is_held_to_the_workers_limit() {
     let limit = getrlimit(Resource::Nofile);
@@ -56,6 +69,10 @@ fn unfinished_input_is_held_to_the_workers_limit() {
             peer
         })
         .collect();
+    // Or a handset's own handshake could become the oldest while the proxy catches up.
+    within(3 * PATIENCE, "the proxy to read it all", || {
+        (!has_unread_input(&lab)).then_some(())
+    });
     carry_calls(&lab);
     await_reason(&lab, "connection_stalled");
     assert_closed(&peers[0]);

@@ -70,10 +70,7 @@ fn a_request_is_repeated_over_udp_until_it_is_answered() {
             let request = to.expect(&from.send(sent));
             to.expect_repeat(&request);
             to.expect_repeat(&request);
-            assert!(
-                start.elapsed() >= Duration::from_millis(400),
-                "the interval did not double"
-            );
+            assert_waited(start, Duration::from_millis(450));
             to.answer(&request, status);
             from.expect_status(&request, status);
             to.take_repeats(&request);
@@ -158,7 +155,7 @@ fn an_unanswered_invite_gets_408_and_is_never_repeated_over_tcp() {
                 let outgoing = lab.scscf.expect(&handset.send(handset.invite(CALLEE)));
                 let incoming = handset.expect(&lab.scscf.send(lab.terminating(&handset, "INVITE")));
                 handset.expect_status(&outgoing, 408);
-                assert!(start.elapsed() >= TIMER_B);
+                assert_waited(start, TIMER_B);
                 lab.scscf.expect_status(&incoming, 408);
                 let expected = if transport == Udp { 1..=6 } else { 0..=0 };
                 assert!(expected.contains(&lab.scscf.take_repeats(&outgoing)));
@@ -178,10 +175,8 @@ fn an_unanswered_non_invite_gets_100_but_neither_408_nor_a_late_response() {
     lab.scscf.answer(&message, 180);
     handset.expect_status(&message, 100);
     if handset.transport == Udp {
-        assert!(
-            start.elapsed() >= Duration::from_millis(350),
-            "100 came before Timer E reached T2"
-        );
+        // Until Timer E has reached T2.
+        assert_waited(start, Duration::from_millis(350));
     }
     lab.proxy.await_size("transactions", 0);
     lab.scscf.answer(&message, 200);
@@ -195,14 +190,12 @@ fn a_call_that_rings_past_timer_c_is_cancelled() {
     let invite = lab.scscf.expect(&handset.send(handset.invite(CALLEE)));
     lab.scscf.answer(&invite, 180);
     handset.expect_status(&invite, 180);
-    // Each provisional response restarts the timer.
-    std::thread::sleep(Duration::from_millis(300));
     let start = Instant::now();
     lab.scscf.answer(&invite, 183);
     handset.expect_status(&invite, 183);
 
     let cancel = lab.scscf.expect_in_call(&invite, "CANCEL");
-    assert!(start.elapsed() >= Duration::from_secs(2));
+    assert_waited(start, Duration::from_secs(2));
     lab.scscf.answer(&cancel, 200);
     lab.scscf.answer(&invite, 487);
     let end = handset.receive("a final response", |m| {

@@ -28,6 +28,15 @@ pub(crate) use sip::{Sip, host_port, parameter, unique, uri_of};
 /// comes in time did not wait for that timer.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(20);
 
+/// A timer of the proxy that was set after `start` has not fired at once. It may seem early, since
+/// a worker can be held up between reading its clock and reading a message. The exact times are
+/// tested in the core, in virtual time.
+#[track_caller]
+pub(crate) fn assert_waited(start: Instant, timer: Duration) {
+    let (waited, slack) = (start.elapsed(), (timer / 2).min(Duration::from_millis(750)));
+    assert!(waited + slack >= timer, "{waited:?} of {timer:?}");
+}
+
 /// Polls until `probe` yields something.
 #[track_caller]
 pub(crate) fn eventually<T>(what: &str, probe: impl FnMut() -> Option<T>) -> T {

@@ -38,8 +38,8 @@ impl fmt::Display for Transport {
     }
 }
 
-/// A /24 within 127.128.0.0/9, and ports on ::1, held against other tests and other processes by
-/// bound sockets.
+/// A /24 from 127.128.0.0 to 127.199.255.0, below the load generator's blocks, and ports on ::1, held
+/// against other tests and other processes by bound sockets.
 pub(crate) struct Network {
     prefix: [u8; 2],
     claims: RefCell<Vec<UdpSocket>>,
@@ -50,7 +50,7 @@ impl Network {
         (0..100)
             .find_map(|_| {
                 let [a, b] = random().to_be_bytes();
-                let prefix = [128 + a % 127, b];
+                let prefix = [128 + a % 72, b];
                 let claim = UdpSocket::bind((Ipv4Addr::new(127, prefix[0], b, 1), 5059)).ok()?;
                 Some(Self {
                     prefix,
