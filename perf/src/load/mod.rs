@@ -109,10 +109,13 @@ impl Generator {
         Ok(())
     }
 
-    /// Keeps calls in flight for `duration`, and leaves the last of them in flight.
+    /// Keeps calls in flight for `duration`, and leaves the last of them in flight. On a busy
+    /// machine a short one is stretched until a call has ended.
     pub(crate) fn call(&mut self, kind: Kind, duration: Duration) -> Result<()> {
-        let start = Instant::now();
-        while start.elapsed() < duration {
+        let (start, before) = (Instant::now(), self.counts().completed);
+        while start.elapsed() < duration
+            || (!duration.is_zero() && self.counts().completed == before)
+        {
             self.start(kind, u64::MAX)?;
             self.serve()?;
         }

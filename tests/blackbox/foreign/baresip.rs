@@ -1,6 +1,6 @@
 //! A baresip, driven through its `ctrl_tcp` module.
 
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
 use std::process::Command;
 
@@ -69,7 +69,10 @@ impl Baresip {
                 return details;
             }
             let mut bytes = [0; 4096];
-            let length = self.control.read(&mut bytes).unwrap_or(0);
+            let length = match self.control.read(&mut bytes) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                read => read.unwrap_or(0),
+            };
             assert!(length > 0, "no {event} in {}", self.events);
             self.events += &String::from_utf8_lossy(&bytes[..length]);
         }
