@@ -13,7 +13,7 @@ use crate::summary::{self, Round};
 use crate::{cpu, seconds};
 
 /// How much longer than a proxy's state lingers it is warmed up by default.
-const SETTLING: Duration = Duration::from_secs(5);
+pub(crate) const SETTLING: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub(crate) struct Options {

@@ -1,8 +1,11 @@
 //! `mayday-load`: plays handsets and an IMS core against a P-CSCF, and measures it.
 
+mod bench;
 mod block;
+mod cap;
 mod compare;
 mod cpu;
+mod ipsec;
 mod load;
 mod overload;
 mod proxies;
@@ -16,6 +19,10 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::Parser;
+use mayday_esp::Suite;
+
+/// What most phones end up with.
+const USUAL_SUITE: &str = "hmac-sha-1-96+aes-cbc";
 
 #[derive(Parser)]
 #[command(version, about)]
@@ -26,6 +33,8 @@ enum Command {
     Compare(Box<compare::Options>),
     /// Overload Mayday and Kamailio, and see what becomes of emergency calls
     Overload(Box<overload::Options>),
+    /// Measure what IPsec costs Mayday, and what becomes of emergency calls under an ESP flood
+    Ipsec(Box<ipsec::Options>),
     /// Started by `compare`: the relay
     #[command(hide = true)]
     Relay { block: u8 },
@@ -45,10 +54,26 @@ fn seconds(text: &str) -> anyhow::Result<Duration> {
     Ok(duration)
 }
 
+/// Reads a flag's value.
+fn suite(text: &str) -> Result<Suite, String> {
+    let suite = text
+        .split_once('+')
+        .and_then(|(alg, ealg)| Suite::new(alg.as_bytes(), ealg.as_bytes()));
+    suite.ok_or_else(|| {
+        let names: Vec<_> = Suite::all().map(suite_name).collect();
+        format!("expected one of {}", names.join(", "))
+    })
+}
+
+fn suite_name(suite: Suite) -> String {
+    format!("{}+{}", suite.alg(), suite.ealg())
+}
+
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Run(options) => run::run(&options),
         Command::Overload(options) => overload::run(&options),
+        Command::Ipsec(options) => ipsec::run(&options),
         Command::Compare(options) => compare::run(&options),
         Command::Relay { block } => proxies::relay::run(block::Block(block)),
         Command::Exec {

@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::value_parser;
+use mayday_esp::Suite;
 
 use crate::load::Names;
-use crate::load::open::{self, Network, Plan, Rate, Scenario, Transport};
+use crate::load::open::{self, Caller, Network, Plan, Rate, Scenario, Transport};
 use crate::report::{Check, Files, Part, Report, Run, View};
-use crate::seconds;
+use crate::{USUAL_SUITE, seconds, suite};
 
 const SWEEP_RATES: [u32; 7] = [1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000];
 
@@ -33,6 +34,10 @@ pub(crate) struct Options {
     /// Answer each first REGISTER with 401
     #[arg(long)]
     challenge: bool,
+    /// Register by IMS-AKA, and carry UDP inside ESP with these algorithms [default: hmac-sha-1-96+aes-cbc]
+    #[arg(long, value_name = "ALG+EALG", value_parser = suite)]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = USUAL_SUITE)]
+    ipsec: Option<Suite>,
     /// Load before rates are measured; emergency calls count from the start
     #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
     warm_up: Duration,
@@ -55,6 +60,15 @@ pub(crate) struct Options {
     )]
     #[arg(value_parser = value_parser!(u32).range(1..=20_000))]
     emergency_rate: u32,
+    /// The handsets that make them, in equal parts
+    #[arg(
+        long,
+        value_name = "LIST",
+        value_delimiter = ',',
+        help_heading = "Emergency traffic"
+    )]
+    #[arg(default_value = "registered,sos-registered,unregistered")]
+    emergency_callers: Vec<Caller>,
     /// Emergency registrations a second
     #[arg(
         long,
@@ -178,6 +192,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         name: scenario.to_string(),
         method: String::new(),
         view: if sweep { View::Sweep } else { View::Detail },
+        figures: Vec::new(),
         runs,
     };
     let title = format!("{scenario} against {}", options.network.access);
@@ -199,10 +214,12 @@ fn plan(options: &Options, rate: Rate) -> Plan {
         burst: options.burst,
         background_rate: options.background_rate,
         emergency_rate: options.emergency_rate,
+        emergency_callers: options.emergency_callers.clone(),
         emergency_registration_rate: options.emergency_registration_rate,
         emergency_handsets: options.emergency_handsets,
         emergency_transport: options.emergency_transport.unwrap_or(usual_transport),
         challenge: options.challenge,
+        ipsec: options.ipsec,
         warm_up: options.warm_up,
         duration: options.duration,
         patience: options.patience,

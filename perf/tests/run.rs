@@ -136,7 +136,25 @@ impl Lab {
     }
 
     fn load(&self, arguments: &str) -> Outcome {
-        let output = Command::new(env!("CARGO_BIN_EXE_mayday-load"))
+        self.load_with(Command::new(env!("CARGO_BIN_EXE_mayday-load")), arguments)
+    }
+
+    /// In a network namespace, where any user may open a raw socket.
+    fn load_isolated(&self, arguments: &str) -> Outcome {
+        let mut command = Command::new("unshare");
+        command.args((!nix::unistd::geteuid().is_root()).then_some("--map-root-user"));
+        command.args([
+            "--net",
+            "sh",
+            "-c",
+            r#"ip link set lo up && exec "$0" "$@""#,
+        ]);
+        command.arg(env!("CARGO_BIN_EXE_mayday-load"));
+        self.load_with(command, arguments)
+    }
+
+    fn load_with(&self, mut command: Command, arguments: &str) -> Outcome {
+        let output = command
             .args(arguments.split_whitespace())
             .args(["--json=json", "--html=html"])
             .current_dir(&self.folder)
@@ -364,4 +382,30 @@ fn the_benchmark_runs_every_proxy() {
     }
     let shed = |run: &Value| run["normal_calls"]["failures"]["503 Service Unavailable"].is_u64();
     assert!(!shed(&runs[1]) && shed(&runs[2]), "{}", outcome.text);
+}
+
+#[test]
+fn protected_handsets_register_and_call() {
+    LazyLock::force(&MAYDAY);
+    let lab = Lab::empty();
+    let config = MAYDAY_CONFIG.replace("io_uring", "auto");
+    fs::write(lab.folder.path().join("config"), config).unwrap();
+    let Outcome { text, json, .. } = lab.load_isolated(
+        "ipsec --parts=cost,emergency-sa,normal-sa --handsets=60 --in-flight=4 --warm-up=0 --rounds=1 \
+         --turn=0.2 --cpu-shares=100 --emergency-rate=30 --flood-rate=50 --flood-duration=1 --rates=50 \
+         --rate-duration=1 --mayday-config=config",
+    );
+    // The first part is there only if no call was lost and every message passed its checks.
+    let parts = json["parts"].as_array().expect(&text);
+    let names = parts.iter().map(|part| &part["name"]);
+    assert!(names.eq(&["cost", "emergency SA", "normal SA"]), "{text}");
+    for (part, caller) in parts[1..].iter().zip(["sos-registered", "registered"]) {
+        let run = &part["runs"][0];
+        let calls = &run["emergency_callers"][format!("{caller}, by number")];
+        assert_eq!(calls["attempted"], 15, "{text}");
+        for kind in [calls, &run["normal_calls"]] {
+            assert!(kind["completed"].as_u64() > Some(0), "{text}");
+            assert_eq!(kind["refused"], 0, "{text}");
+        }
+    }
 }

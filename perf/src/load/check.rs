@@ -7,7 +7,9 @@ use mayday_sip::{HeaderName, Message, NameAddr, Param, Params, SipUri, Uri, Via,
 
 use super::Target;
 use super::ledger::{Attempt, Kind};
-use super::templates::{Branch, Callee, Dialled, Sdp, ServiceRoute, SipIdentity, TelIdentity};
+use super::templates::{
+    self, Branch, Callee, Dialled, Sdp, ServiceRoute, SipIdentity, TelIdentity,
+};
 use super::text::{Put, Scratch};
 use crate::block::Block;
 
@@ -21,6 +23,9 @@ pub(super) enum Fault {
     RequestUri,
     Header(HeaderName),
     Body,
+    Unprotected,
+    Replayed,
+    Unreadable,
 }
 
 impl fmt::Display for Fault {
@@ -33,6 +38,9 @@ impl fmt::Display for Fault {
             Self::RequestUri => write!(formatter, "fails the check of its Request-URI"),
             Self::Header(name) => write!(formatter, "fails the check of {}", name.as_str()),
             Self::Body => write!(formatter, "fails the check of its body"),
+            Self::Unprotected => write!(formatter, "should have come inside ESP"),
+            Self::Replayed => write!(formatter, "repeats a sequence number of ESP"),
+            Self::Unreadable => write!(formatter, "cannot be opened with the handset's SAs"),
         }
     }
 }
@@ -63,6 +71,17 @@ impl<'a> Checker<'a, '_> {
             Fault::RequestUri,
         )?;
         self.forwarded(b"REGISTER")?;
+        if self.target.ipsec.is_some() {
+            let protected: &[u8] = match templates::is_first_register(self.message) {
+                true => b"integrity-protected=\"no\"",
+                false => b"integrity-protected=\"yes\"",
+            };
+            require(
+                self.mentions(HeaderName::Authorization, protected),
+                Fault::Header(HeaderName::Authorization),
+            )?;
+            self.present(HeaderName::SecurityClient, false)?;
+        }
         if self.target.rewrites {
             self.sole_route(HeaderName::Path, self.target.core)?;
             self.present(HeaderName::PVisitedNetworkId, true)?;
@@ -120,6 +139,15 @@ impl<'a> Checker<'a, '_> {
         )
     }
 
+    /// The 401 at the handset, which must not learn its keys from the network (TS 24.229 5.2.2.2).
+    pub(super) fn challenge(&self) -> Verdict {
+        let name = HeaderName::WwwAuthenticate;
+        let holds = self.mentions(name, b"nonce=")
+            && !self.mentions(name, b"ck=")
+            && !self.mentions(name, b"ik=");
+        require(holds, Fault::Header(name))
+    }
+
     /// The 200 to a REGISTER at the handset.
     pub(super) fn registered(&mut self) -> Verdict {
         self.sole_uri(HeaderName::ServiceRoute, ServiceRoute(self.block.scscf()))
@@ -143,6 +171,9 @@ impl<'a> Checker<'a, '_> {
 
     /// RFC 3261 16.6 steps 3 and 8.
     fn forwarded(&mut self, method: &[u8]) -> Verdict {
+        // RFC 3329 2.3.1.
+        self.present(HeaderName::SecurityVerify, false)?;
+        self.present(HeaderName::ProxyRequire, false)?;
         let message = self.message;
         let mut vias = message.values(HeaderName::Via);
         let added = !self.target.rewrites
@@ -166,10 +197,16 @@ impl<'a> Checker<'a, '_> {
     }
 
     fn is_handset_via(&mut self, via: Option<&[u8]>, method: &[u8]) -> bool {
+        let transaction = match method {
+            b"REGISTER" if !templates::is_first_register(self.message) => b"CHALLENGED",
+            _ => method,
+        };
         via.and_then(|via| Via::parse(via).ok()).is_some_and(|via| {
             let branch = via.branch().unwrap_or_default();
             address_of(via.host, via.port) == Some(self.handset)
-                && self.scratch.matches(branch, Branch(self.attempt, method))
+                && self
+                    .scratch
+                    .matches(branch, Branch(self.attempt, transaction))
         })
     }
 
@@ -226,6 +263,11 @@ impl<'a> Checker<'a, '_> {
             self.message.present().contains(name) == expected,
             Fault::Header(name),
         )
+    }
+
+    fn mentions(&self, name: HeaderName, text: &[u8]) -> bool {
+        let value = self.message.value(name).unwrap_or_default();
+        memchr::memmem::find(value, text).is_some()
     }
 
     fn body(&mut self, expected: Sdp) -> Verdict {

@@ -38,6 +38,10 @@ pub(super) fn handle(
     let step = match method {
         Method::Register => {
             checker.register(uri, local)?;
+            if lab.target.ipsec.is_some() && templates::is_first_register(message) {
+                outbox.push(proxy, |out| templates::aka_challenge(out, message, attempt));
+                return Ok(());
+            }
             outbox.push(proxy, |out| {
                 templates::registered(out, message, attempt.handset, local)
             });

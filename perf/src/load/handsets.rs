@@ -7,19 +7,35 @@ use mayday_sip::{CSeq, HeaderName, Message, Method, StartLine};
 use super::check::{Fault, Verdict, require};
 use super::lab::{Lab, attempt_of};
 use super::ledger::{Kind, Step};
-use super::templates::{self, Requests};
+use super::templates;
 use crate::socket::{Datagram, Outbox};
 
 /// Sends the first request of a new attempt.
 pub(super) fn start(lab: &mut Lab, kind: Kind, handset: u32, now: Instant, outbox: &mut Outbox) {
-    let address = lab.handset(handset);
-    let requests = Requests::new(lab.ledger.open(kind, handset, now), address);
-    outbox.push_from(*address.ip(), lab.target.access, |out| match kind {
+    let attempt = lab.ledger.open(kind, handset, now);
+    let (proxy, scscf) = (lab.target.access, lab.block.scscf());
+    lab.send(attempt, outbox, |out, requests| match kind {
         Kind::Registration => requests.register(out, false),
-        _ => requests.invite(out, lab.target.access, lab.block.scscf()),
+        _ => requests.invite(out, proxy, scscf),
     });
 }
 
+/// Handles a message that arrived in the clear.
+pub(super) fn handle_clear(
+    lab: &mut Lab,
+    datagram: Datagram,
+    message: &Message,
+    outbox: &mut Outbox,
+) -> Verdict {
+    require(datagram.source == lab.target.access, Fault::Misdelivered)?;
+    require(
+        lab.protection.is_none() || templates::is_first_register(message),
+        Fault::Unprotected,
+    )?;
+    handle(lab, datagram, message, outbox)
+}
+
+/// Handles a message that is known to be from the proxy.
 pub(super) fn handle(
     lab: &mut Lab,
     datagram: Datagram,
@@ -28,13 +44,12 @@ pub(super) fn handle(
 ) -> Verdict {
     // Everything goes back here. It is also the first hop of any route set that passes the checks.
     let proxy = lab.target.access;
-    require(datagram.source == proxy, Fault::Misdelivered)?;
     let status = match message.start_line() {
         StartLine::Response { status, .. } => status,
         StartLine::Request {
             method: Method::Options,
             ..
-        } => {
+        } if lab.protection.is_none() => {
             let answer = |out: &mut _| templates::response(out, "200 OK", message);
             outbox.push_from(datagram.destination, proxy, answer);
             return Ok(());
@@ -42,9 +57,8 @@ pub(super) fn handle(
         StartLine::Request { .. } => return Err(Fault::Unexpected),
     };
     let attempt = attempt_of(message)?;
-    let requests = Requests::new(attempt, lab.handset(attempt.handset));
-    let source = *requests.address.ip();
-    require(datagram.destination == source, Fault::Misdelivered)?;
+    let handset = lab.handset(attempt.handset);
+    require(datagram.destination == *handset.ip(), Fault::Misdelivered)?;
     let cseq = message
         .value(HeaderName::CSeq)
         .and_then(|value| CSeq::parse(value).ok());
@@ -54,15 +68,25 @@ pub(super) fn handle(
 
     let step = match (cseq.method, status) {
         (Method::Register, 200) => checker.registered().map(|()| Step::Answer)?,
+        (Method::Register, 401) => {
+            checker.challenge()?;
+            let protection = lab.protection.as_mut().ok_or(Fault::Refused)?;
+            // The proxy may repeat a response, and new SAs would count from 1 again.
+            if !protection.covers(attempt.handset) {
+                protection.agree(attempt, message)?;
+                protection.send(attempt, |out, requests| requests.register(out, true));
+            }
+            return Ok(());
+        }
         (Method::Invite, 100) => Step::Trying,
         (Method::Invite, 180) => Step::Ringing,
         (Method::Invite, 200) => {
             let target = checker.answer()?;
-            outbox.push_from(source, proxy, |out| {
+            lab.send(attempt, outbox, |out, requests| {
                 requests.in_dialog(out, "1 ACK", target, message)
             });
             if lab.ledger.record(attempt, Step::Answer) {
-                outbox.push_from(source, proxy, |out| {
+                lab.send(attempt, outbox, |out, requests| {
                     requests.in_dialog(out, "2 BYE", target, message)
                 });
             }
@@ -74,7 +98,7 @@ pub(super) fn handle(
                 message.value(HeaderName::To).unwrap_or_default(),
                 lab.block.scscf(),
             );
-            outbox.push_from(source, proxy, |out| {
+            lab.send(attempt, outbox, |out, requests| {
                 requests.ack_failure(out, to, proxy, scscf)
             });
             return Err(Fault::Refused);

@@ -1,36 +1,80 @@
 //! What the handsets and the core both know.
 
-use std::net::SocketAddrV4;
+use std::net::{Ipv4Addr, SocketAddrV4};
 
+use anyhow::Result;
 use mayday_sip::{HeaderName, Message};
 
 use super::Target;
 use super::check::{Checker, Fault};
 use super::ledger::{Attempt, Ledger};
+use super::open::Network;
+use super::protection::Protection;
+use super::templates::{self, Requests, Security};
 use super::text::Scratch;
 use crate::block::Block;
+use crate::socket::Outbox;
 
 pub(super) struct Lab {
     pub(super) block: Block,
     pub(super) target: Target,
     pub(super) ledger: Ledger,
+    pub(super) protection: Option<Protection>,
+    first_handset: Ipv4Addr,
     handset_port: u16,
     scratch: Scratch,
 }
 
 impl Lab {
-    pub(super) fn new(block: Block, target: Target, handset_port: u16) -> Self {
-        Self {
+    pub(super) fn new(
+        block: Block,
+        target: Target,
+        handsets: u32,
+        handset_port: u16,
+    ) -> Result<Self> {
+        // Other runs may use the same range, but with another port and another proxy.
+        let first_handset = match handsets {
+            ..=Block::MAX_HANDSETS => block.handset(0),
+            _ => Ipv4Addr::from_bits(Network::LOOPBACK_RANGE.network().to_bits() + 1),
+        };
+        let protect =
+            |suite| Protection::new(suite, *target.access.ip(), first_handset, 0..handsets);
+        Ok(Self {
             block,
             target,
             ledger: Ledger::default(),
+            protection: target.ipsec.map(protect).transpose()?,
+            first_handset,
             handset_port,
             scratch: Scratch::default(),
-        }
+        })
     }
 
     pub(super) fn handset(&self, index: u32) -> SocketAddrV4 {
-        SocketAddrV4::new(self.block.handset(index), self.handset_port)
+        let ip = Ipv4Addr::from_bits(self.first_handset.to_bits() + index);
+        SocketAddrV4::new(ip, self.handset_port)
+    }
+
+    /// Queues what `write` appends from the handset of `attempt`: inside ESP if it has SAs, and
+    /// otherwise in `outbox`.
+    pub(super) fn send(
+        &mut self,
+        attempt: Attempt,
+        outbox: &mut Outbox,
+        write: impl FnOnce(&mut Vec<u8>, &Requests),
+    ) {
+        if let Some(protection) = &mut self.protection
+            && protection.covers(attempt.handset)
+        {
+            return protection.send(attempt, write);
+        }
+        let requests = Requests {
+            security: self.target.ipsec.map_or(Security::None, Security::Offered),
+            ..Requests::new(attempt, self.handset(attempt.handset))
+        };
+        outbox.push_from(*requests.address.ip(), self.target.access, |out| {
+            write(out, &requests)
+        });
     }
 
     pub(super) fn checker<'a>(
@@ -38,11 +82,18 @@ impl Lab {
         attempt: Attempt,
         message: &'a Message<'a>,
     ) -> Checker<'a, '_> {
+        let (mut target, mut handset) = (self.target, self.handset(attempt.handset));
+        if let Some(protection) = &self.protection
+            && !templates::is_first_register(message)
+            && let Some(server_ports) = protection.server_addresses(attempt.handset)
+        {
+            (handset, target.access) = server_ports;
+        }
         Checker {
-            target: self.target,
+            target,
             block: self.block,
             attempt,
-            handset: self.handset(attempt.handset),
+            handset,
             message,
             scratch: &mut self.scratch,
         }

@@ -3,12 +3,14 @@
 //! [`Generator`] owns the sockets and decides when an attempt starts. The modules below it only
 //! turn messages into messages. [`open`] is the open-loop generator, which shares the templates.
 
+mod agreement;
 mod check;
 mod core;
 mod handsets;
 mod lab;
 mod ledger;
 pub(crate) mod open;
+mod protection;
 mod templates;
 mod text;
 
@@ -17,11 +19,13 @@ use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result, anyhow, bail};
+use mayday_esp::Suite;
 use mayday_sip::Message;
 
 use self::check::{Fault, Verdict};
 use self::lab::Lab;
 pub(crate) use self::ledger::{Counts, Kind};
+use self::protection::Protection;
 pub(crate) use self::templates::Names;
 use crate::block::Block;
 use crate::socket::{self, Datagram, Inbox, Outbox, Socket};
@@ -42,6 +46,8 @@ pub(crate) struct Target {
     pub(crate) core: SocketAddrV4,
     /// Whether to demand the work of a P-CSCF.
     pub(crate) rewrites: bool,
+    /// What the handsets agree on with it.
+    pub(crate) ipsec: Option<Suite>,
 }
 
 /// How much load there is.
@@ -62,9 +68,13 @@ pub(crate) struct Generator {
     lab: Lab,
     size: Size,
     next_handset: u32,
+    /// From one handset to the next.
+    stride: u32,
     handsets: Socket,
     core: Vec<Socket>,
     inbox: Inbox,
+    /// What was inside the latest ESP packet.
+    plain: Vec<u8>,
     outbox: Outbox,
     last_arrival: Instant,
 }
@@ -76,12 +86,14 @@ impl Generator {
             .map(|address| Socket::bind(address).with_context(|| format!("binding {address}")))
             .collect::<Result<_>>()?;
         Ok(Self {
-            lab: Lab::new(block, target, handsets.address().port()),
+            lab: Lab::new(block, target, size.handsets, handsets.address().port())?,
             size,
             next_handset: 0,
+            stride: 1,
             handsets,
             core,
             inbox: Inbox::new(),
+            plain: Vec::new(),
             outbox: Outbox::default(),
             last_arrival: Instant::now(),
         })
@@ -104,6 +116,22 @@ impl Generator {
         // Health probes may leave no such silence.
         let deadline = Instant::now() + 50 * QUIET;
         while self.last_arrival.elapsed() < QUIET && Instant::now() < deadline {
+            self.serve()?;
+        }
+        Ok(())
+    }
+
+    /// From now on the handsets take their turns far apart, so that the proxy does not walk through
+    /// its memory in the order in which they registered.
+    pub(crate) fn scatter(&mut self) {
+        // A prime above any number of handsets, so each still has one turn in a cycle.
+        self.stride = 2_654_435_761 % self.size.handsets;
+    }
+
+    /// Answers the proxy's own requests for `duration`.
+    pub(crate) fn idle(&mut self, duration: Duration) -> Result<()> {
+        let start = Instant::now();
+        while start.elapsed() < duration {
             self.serve()?;
         }
         Ok(())
@@ -141,8 +169,17 @@ impl Generator {
                 now,
                 &mut self.outbox,
             );
-            self.next_handset = (self.next_handset + 1) % self.size.handsets;
+            self.next_handset = (self.next_handset + self.stride) % self.size.handsets;
         }
+        self.flush()
+    }
+
+    /// Sends what the handsets have queued.
+    fn flush(&mut self) -> Result<()> {
+        self.lab
+            .protection
+            .as_mut()
+            .map_or(Ok(()), Protection::flush)?;
         Ok(self.handsets.send(&mut self.outbox)?)
     }
 
@@ -161,21 +198,46 @@ impl Generator {
             &self.handsets,
             inbox,
             outbox,
-            |datagram, message, outbox| handsets::handle(lab, datagram, message, outbox),
+            |datagram, message, outbox| handsets::handle_clear(lab, datagram, message, outbox),
         )?;
+        arrivals += self.exchange_esp()?;
 
         let now = Instant::now();
-        if let Some((attempt, step)) = lab.ledger.lost(now) {
-            let (handset, absence) = (lab.handset(attempt.handset), step.describe_absence());
+        if let Some((attempt, step)) = self.lab.ledger.lost(now) {
+            let (handset, absence) = (self.lab.handset(attempt.handset), step.describe_absence());
             bail!("lost the {} of {handset}: {absence}", attempt.kind);
         }
         if arrivals > 0 {
             self.last_arrival = now;
         } else if now - self.last_arrival > SPIN {
-            let sockets = self.core.iter().chain([&self.handsets]);
+            let esp = self.lab.protection.as_ref().map(Protection::socket);
+            let sockets = self.core.iter().chain([&self.handsets]).chain(esp);
             socket::wait(sockets.map(Socket::as_fd), SLEEP)?;
         }
         Ok(())
+    }
+
+    /// As [`exchange`], for what reaches the handsets inside ESP.
+    fn exchange_esp(&mut self) -> Result<usize> {
+        let Some(protection) = &self.lab.protection else {
+            return Ok(0);
+        };
+        protection.socket().try_receive(&mut self.inbox)?;
+        for packet in self.inbox.datagrams() {
+            let protection = self
+                .lab
+                .protection
+                .as_mut()
+                .expect("it was there a moment ago");
+            let (_, datagram) = protection
+                .open(packet.bytes, &mut self.plain)
+                .map_err(|fault| anyhow!("an ESP packet from {} {fault}", packet.source.ip()))?;
+            deliver(datagram, |message| {
+                handsets::handle(&mut self.lab, datagram, message, &mut self.outbox)
+            })?;
+        }
+        self.flush()?;
+        Ok(self.inbox.datagrams().len())
     }
 }
 
@@ -187,15 +249,19 @@ fn exchange(
     mut handle: impl FnMut(Datagram, &Message, &mut Outbox) -> Verdict,
 ) -> Result<usize> {
     socket.try_receive(inbox)?;
-    let handled = inbox.datagrams().try_for_each(|datagram| {
-        match &Message::parse(datagram.bytes) {
-            Ok(message) => handle(datagram, message, outbox),
-            Err(_) => Err(Fault::Malformed),
-        }
-        .map_err(|fault| describe(fault, datagram))
-    });
+    let handled = inbox
+        .datagrams()
+        .try_for_each(|datagram| deliver(datagram, |message| handle(datagram, message, outbox)));
     socket.send(outbox)?;
     handled.map(|()| inbox.datagrams().len())
+}
+
+fn deliver(datagram: Datagram, handle: impl FnOnce(&Message) -> Verdict) -> Result<()> {
+    match &Message::parse(datagram.bytes) {
+        Ok(message) => handle(message),
+        Err(_) => Err(Fault::Malformed),
+    }
+    .map_err(|fault| describe(fault, datagram))
 }
 
 fn describe(fault: Fault, datagram: Datagram) -> Error {
@@ -209,4 +275,10 @@ fn describe(fault: Fault, datagram: Datagram) -> Error {
         datagram.source,
         lines.join("\n    ")
     )
+}
+
+/// Looks random, and is the same in every run.
+fn scramble(number: u64) -> u64 {
+    let mixed = number.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    (mixed ^ mixed >> 31).wrapping_mul(0xbf58_476d_1ce4_e5b9)
 }

@@ -3,13 +3,16 @@
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::OnceLock;
 
+use mayday_esp::Suite;
 use mayday_sip::{HeaderName, HeaderSet, Message, NameAddr};
 
+use super::agreement::{self, Agreement, SERVER_PORT};
 use super::ledger::{Attempt, Kind};
 use super::text::{Digits, Put, put};
 
 const ACCESS_NETWORK: &str =
     "P-Access-Network-Info: 3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010100070000a01\r\n";
+const SEC_AGREE: &str = "Require: sec-agree\r\nProxy-Require: sec-agree\r\n";
 const EXPIRES: &str = "600000";
 const NO_BODY: &str = "Content-Length: 0\r\n\r\n";
 
@@ -74,7 +77,25 @@ struct TemporaryIdentity(u32);
 
 impl Put for TemporaryIdentity {
     fn put(&self, out: &mut Vec<u8>) {
-        put!(out; "sip:00101", Digits::<10, 10>(self.0.into()), "@", Domain);
+        put!(out; "sip:", PrivateIdentity(self.0));
+    }
+}
+
+/// The private user identity (TS 23.003 13.3).
+struct PrivateIdentity(u32);
+
+impl Put for PrivateIdentity {
+    fn put(&self, out: &mut Vec<u8>) {
+        put!(out; "00101", Digits::<10, 10>(self.0.into()), "@", Domain);
+    }
+}
+
+/// RAND and AUTN in base 64 (RFC 3310 3.2). Of the right form only.
+struct AkaNonce(Attempt);
+
+impl Put for AkaNonce {
+    fn put(&self, out: &mut Vec<u8>) {
+        put!(out; self.0.tag(), Digits::<16, 34>(self.0.serial), "A=");
     }
 }
 
@@ -156,20 +177,30 @@ impl Sdp {
     }
 }
 
+/// How far a handset has come with IPsec (RFC 3329).
+#[derive(Clone, Copy)]
+pub(super) enum Security<'a> {
+    None,
+    /// Its REGISTER asks for this suite, in the clear.
+    Offered(Suite),
+    Agreed(Agreement<'a>),
+}
+
 /// The requests of one attempt from the handset at `address`.
 ///
 /// Via comes first and Max-Forwards follows the fields that a response repeats; the relay
 /// depends on both.
 #[derive(Clone, Copy)]
-pub(super) struct Requests {
+pub(super) struct Requests<'a> {
     pub(super) attempt: Attempt,
     pub(super) address: SocketAddrV4,
     pub(super) tcp: bool,
     /// Without a registration there is no identity and no Service-Route (TS 24.229 5.1.6.8.2).
     pub(super) registered: bool,
+    pub(super) security: Security<'a>,
 }
 
-impl Requests {
+impl Requests<'_> {
     /// From a registered handset, over UDP.
     pub(super) fn new(attempt: Attempt, address: SocketAddrV4) -> Self {
         Self {
@@ -177,6 +208,7 @@ impl Requests {
             address,
             tcp: false,
             registered: true,
+            security: Security::None,
         }
     }
 
@@ -193,12 +225,23 @@ impl Requests {
         self.sequence(out, cseq);
         self.contact(out);
         put!(out; "Expires: ", EXPIRES, "\r\n");
-        if challenged {
-            // Of the right form only: the registrar does not verify it.
-            let digest = Digits::<16, 32>(self.attempt.serial);
-            put!(out; "Authorization: Digest username=\"00101", Digits::<10, 10>(self.attempt.handset.into()));
-            put!(out; "@", Domain, "\",realm=\"", Domain, "\",uri=\"sip:", Domain);
-            put!(out; "\",nonce=\"", self.attempt.tag(), "\",response=\"", digest, "\",algorithm=MD5\r\n");
+        // Of the right form only: the registrar does not verify it.
+        let digest = Digits::<16, 32>(self.attempt.serial);
+        match self.security {
+            Security::None if challenged => {
+                self.authorization(out, self.attempt.tag(), digest, ",algorithm=MD5")
+            }
+            Security::None => {}
+            // TS 24.229 5.1.1.2.2.
+            Security::Offered(suite) => {
+                self.authorization(out, "", "", "");
+                put!(out; "Security-Client: ", agreement::Offer(suite, self.attempt), "\r\n", SEC_AGREE);
+            }
+            Security::Agreed(agreed) => {
+                self.authorization(out, AkaNonce(self.attempt), digest, ",algorithm=AKAv1-MD5");
+                put!(out; "Security-Client: ", agreement::Offer(agreed.suite, self.attempt), "\r\n");
+                self.verify(out);
+            }
         }
         put!(out; "Supported: path\r\n", ACCESS_NETWORK, NO_BODY);
     }
@@ -214,6 +257,7 @@ impl Requests {
         if self.registered {
             put!(out; "P-Preferred-Identity: <", SipIdentity(self.attempt.handset), ">\r\n");
         }
+        self.verify(out);
         put!(out; "Allow: INVITE,ACK,CANCEL,BYE,OPTIONS\r\n", ACCESS_NETWORK);
         put!(out; "Accept: application/sdp,application/3gpp-ims+xml\r\n");
         Sdp(self.attempt, *self.address.ip()).put_as_body(out);
@@ -250,6 +294,10 @@ impl Requests {
             put!(out; "Route: ", route, "\r\n");
             out[routes_start..].rotate_left(later);
         }
+        // RFC 3329 2.6.
+        if method != "ACK" {
+            self.verify(out);
+        }
         put!(out; NO_BODY);
     }
 
@@ -258,6 +306,19 @@ impl Requests {
         put!(out; method, " ", uri, " SIP/2.0\r\n");
         let transport = if self.tcp { "TCP " } else { "UDP " };
         put!(out; "Via: SIP/2.0/", transport, self.address, ";branch=", branch, ";rport\r\n");
+    }
+
+    fn authorization(&self, out: &mut Vec<u8>, nonce: impl Put, response: impl Put, rest: &str) {
+        put!(out; "Authorization: Digest username=\"", PrivateIdentity(self.attempt.handset));
+        put!(out; "\",realm=\"", Domain, "\",uri=\"sip:", Domain);
+        put!(out; "\",nonce=\"", nonce, "\",response=\"", response, "\"", rest, "\r\n");
+    }
+
+    /// RFC 3329 2.3.1.
+    fn verify(&self, out: &mut Vec<u8>) {
+        if let Security::Agreed(agreement) = self.security {
+            put!(out; "Security-Verify: ", agreement, "\r\n", SEC_AGREE);
+        }
     }
 
     fn from(&self, out: &mut Vec<u8>) {
@@ -269,7 +330,10 @@ impl Requests {
         put!(out; ">;tag=", self.attempt.tag(), "\r\n");
     }
 
-    fn route(&self, out: &mut Vec<u8>, proxy: SocketAddrV4, scscf: SocketAddrV4) {
+    fn route(&self, out: &mut Vec<u8>, mut proxy: SocketAddrV4, scscf: SocketAddrV4) {
+        if let Security::Agreed(agreement) = self.security {
+            proxy.set_port(agreement.proxy.port_s);
+        }
         put!(out; "Route: <sip:", proxy, ";lr>");
         if self.registered {
             put!(out; ", <", ServiceRoute(scscf), ">");
@@ -278,7 +342,11 @@ impl Requests {
     }
 
     fn contact(&self, out: &mut Vec<u8>) {
-        put!(out; "Contact: <sip:", self.address);
+        let port = match self.security {
+            Security::None => self.address.port(),
+            _ => SERVER_PORT,
+        };
+        put!(out; "Contact: <sip:", *self.address.ip(), ":", port);
         if self.tcp {
             put!(out; ";transport=tcp");
         }
@@ -304,6 +372,22 @@ pub(super) fn challenge(out: &mut Vec<u8>, request: &Message, attempt: Attempt) 
     start_response(out, "401 Unauthorized", request);
     put!(out; "WWW-Authenticate: Digest realm=\"", Domain, "\",nonce=\"", attempt.tag());
     put!(out; "\",algorithm=MD5\r\n", NO_BODY);
+}
+
+/// The registrar's 401 for IMS-AKA, with the keys that the P-CSCF takes out (TS 24.229 5.4.1.2.1A).
+pub(super) fn aka_challenge(out: &mut Vec<u8>, request: &Message, attempt: Attempt) {
+    start_response(out, "401 Unauthorized", request);
+    put!(out; "WWW-Authenticate: Digest realm=\"", Domain, "\",nonce=\"", AkaNonce(attempt));
+    put!(out; "\",algorithm=AKAv1-MD5");
+    for (name, key) in ["ck", "ik"].into_iter().zip(agreement::keys(attempt)) {
+        put!(out; ",", name, "=\"", Digits::<16, 16>((key >> 64) as u64), Digits::<16, 16>(key as u64), "\"");
+    }
+    put!(out; "\r\n", NO_BODY);
+}
+
+/// Whether a message is a handset's first REGISTER, or a response to it.
+pub(super) fn is_first_register(message: &Message) -> bool {
+    message.value(HeaderName::CSeq) == Some(b"1 REGISTER")
 }
 
 /// The registrar's 200 (TS 24.229 5.4.1.2.2F).

@@ -38,6 +38,18 @@ impl Put for u16 {
     }
 }
 
+impl Put for u32 {
+    fn put(&self, out: &mut Vec<u8>) {
+        let start = out.len();
+        let mut rest = *self;
+        out.resize(start + self.checked_ilog10().unwrap_or(0) as usize + 1, 0);
+        for digit in out[start..].iter_mut().rev() {
+            *digit = b'0' + (rest % 10) as u8;
+            rest /= 10;
+        }
+    }
+}
+
 impl Put for Ipv4Addr {
     fn put(&self, out: &mut Vec<u8>) {
         let [a, b, c, d] = self.octets().map(u16::from);

@@ -1,6 +1,5 @@
 //! The overload benchmark: Mayday beside Kamailio, with and without its stateless shedding.
 
-mod cap;
 mod rig;
 
 use std::time::Duration;
@@ -8,9 +7,10 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use clap::{ValueEnum, value_parser};
 
-use self::cap::Cap;
 use self::rig::{Contender, Rig};
+use crate::bench::USUAL_EMERGENCY_RATE;
 use crate::block::Block;
+use crate::cap::{self, Cap};
 use crate::load::open::{Plan, Rate, Scenario, Transport};
 use crate::proxies::{Placement, Programs, Proxy, Variant};
 use crate::report::{Check, Files, Part, Report, Run, View};
@@ -107,32 +107,17 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         claim.block.0
     );
 
-    let (mut parts, mut checks) = (Vec::new(), Vec::new());
-    for stage in &options.parts {
-        let mut found = Vec::new();
-        let part = match stage {
-            Stage::FlatOut => flat_out(&mut rig, &mut found),
-            Stage::Tenfold => tenfold(&mut rig, &mut found),
-            Stage::Sweep => sweep(&mut rig, &mut found),
-            Stage::Scenarios => scenarios(&rig, &mut found),
-        };
-        match part {
-            Ok(part) => {
-                checks.extend(found.into_iter().map(|check| check.of(&part.name)));
-                parts.push(part);
-            }
-            // What the other parts measure is still worth having.
-            Err(error) => {
-                eprintln!("mayday-load: {error:#}");
-                checks.push(Check::at_most(&format!("{error}: errors"), Some(1.0), 0.0));
-            }
-        }
-    }
     let mut title = "Emergency calls under overload".to_owned();
     if proxy_cpu == load_cpu {
         title += " (proxy and load on one CPU: not comparable)";
     }
-    Report::new(title, parts, checks).deliver(&options.files)
+    let report = Report::gather(title, &options.parts, |stage, checks| match stage {
+        Stage::FlatOut => flat_out(&mut rig, checks),
+        Stage::Tenfold => tenfold(&mut rig, checks),
+        Stage::Sweep => sweep(&mut rig, checks),
+        Stage::Scenarios => scenarios(&rig, checks),
+    });
+    report.deliver(&options.files)
 }
 
 fn flat_out(rig: &mut Rig, checks: &mut Vec<Check>) -> Result<Part> {
@@ -141,6 +126,7 @@ fn flat_out(rig: &mut Rig, checks: &mut Vec<Check>) -> Result<Part> {
         method: "As many normal INVITEs as one CPU can send, against a proxy on a whole CPU."
             .into(),
         view: View::List,
+        figures: Vec::new(),
         runs: floods(rig, Rate::FlatOut, 100, checks)?,
     })
 }
@@ -162,9 +148,10 @@ fn tenfold(rig: &mut Rig, checks: &mut Vec<Check>) -> Result<Part> {
         name: "tenfold".into(),
         method: format!(
             "Over ten times the capacity of the fastest proxy. {}",
-            describe_cap(options.cpu_share)
+            cap::describe(options.cpu_share)
         ),
         view: View::List,
+        figures: Vec::new(),
         runs,
     })
 }
@@ -178,7 +165,7 @@ fn floods(rig: &mut Rig, rate: Rate, share: u32, checks: &mut Vec<Check>) -> Res
         emergency_rate: EMERGENCY_RATE,
         warm_up,
         duration: length - warm_up,
-        ..rig.plan(Scenario::CallFlood, rate)
+        ..rig.bench.plan(Scenario::CallFlood, rate)
     };
     let mut runs = Vec::new();
     for &contender in &options.proxies {
@@ -198,12 +185,12 @@ fn floods(rig: &mut Rig, rate: Rate, share: u32, checks: &mut Vec<Check>) -> Res
 
 fn sweep(rig: &mut Rig, checks: &mut Vec<Check>) -> Result<Part> {
     let (options, mut runs) = (rig.options, Vec::new());
-    let mut method = describe_cap(options.cpu_share);
+    let mut method = cap::describe(options.cpu_share);
     for &contender in &options.proxies {
         let capacity = rig.capacity(contender, options.cpu_share)?;
         let mut own = Vec::new();
         for multiple in &options.multiples {
-            let plan = rig.plan(
+            let plan = rig.bench.plan(
                 Scenario::Sweep,
                 Rate::PerSecond((multiple * capacity).ceil()),
             );
@@ -211,7 +198,7 @@ fn sweep(rig: &mut Rig, checks: &mut Vec<Check>) -> Result<Part> {
         }
         let goodput = |run: &Run| run.normal_calls.goodput_per_second;
         // A sweep that steps over the peak must not flatter the proxy.
-        let spare = (capacity - f64::from(rig::USUAL_EMERGENCY_RATE)).max(1.0);
+        let spare = (capacity - f64::from(USUAL_EMERGENCY_RATE)).max(1.0);
         let peak = own.iter().map(goodput).fold(spare, f64::max);
         let twice = options
             .multiples
@@ -235,6 +222,7 @@ fn sweep(rig: &mut Rig, checks: &mut Vec<Check>) -> Result<Part> {
         name: "sweep".into(),
         method,
         view: View::Sweep,
+        figures: Vec::new(),
         runs,
     })
 }
@@ -246,12 +234,12 @@ fn scenarios(rig: &Rig, checks: &mut Vec<Check>) -> Result<Part> {
         let plan = Plan {
             emergency_transport: Transport::Both,
             challenge: true,
-            ..rig.plan(scenario, rate)
+            ..rig.bench.plan(scenario, rate)
         };
         let mut lost = 0;
         for (workers, backend) in [(1, "io_uring"), (2, "io_uring"), (1, "epoll"), (2, "epoll")] {
             let name = format!("Mayday, {workers} × {backend}");
-            let run = rig.measure(
+            let run = rig.bench.measure(
                 name,
                 Proxy::Mayday,
                 Variant::Workers(workers, backend),
@@ -272,6 +260,7 @@ fn scenarios(rig: &Rig, checks: &mut Vec<Check>) -> Result<Part> {
         name: "scenarios".into(),
         method: "Half of the emergency handsets use TCP, and every registration is challenged. All workers share one whole CPU.".into(),
         view: View::List,
+figures: Vec::new(),
         runs,
     })
 }
@@ -282,16 +271,5 @@ fn none_lost_first_try<'a>(runs: impl IntoIterator<Item = &'a Run>) -> Check {
         "Mayday's emergency calls and registrations lost at the first try",
         Some(lost as f64),
         0.0,
-    )
-}
-
-fn describe_cap(share: u32) -> String {
-    if share == 100 {
-        return "The proxy has a whole CPU.".into();
-    }
-    format!(
-        "The proxy has {share}% of a CPU: a real-time spinner takes the rest, after turns of about {:?}, \
-         and latencies include those pauses.",
-        cap::TURN
     )
 }

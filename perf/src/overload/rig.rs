@@ -1,22 +1,19 @@
-//! Single measurements, each of a proxy that is started afresh.
+//! The capacity of each proxy, and floods that are measured against it.
 
 use std::collections::HashMap;
 use std::fmt;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 
 use super::Options;
-use super::cap::Cap;
+use crate::bench::Bench;
 use crate::block::Block;
-use crate::load::open::{self, Network, Plan, Rate, Scenario, Transport};
+use crate::load::open::Plan;
 use crate::load::{Generator, Kind, Size};
-use crate::proxies::{Proxy, Server, Variant};
+use crate::proxies::{Proxy, Variant};
 use crate::report::{Run, number};
 
-/// Long enough for three retransmissions, at 0.5, 1.5 and 3.5 s.
-const PATIENCE: Duration = Duration::from_secs(4);
-pub(super) const USUAL_EMERGENCY_RATE: u32 = 200;
 const IN_FLIGHT: u64 = 64;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -48,8 +45,7 @@ impl fmt::Display for Contender {
 
 pub(super) struct Rig<'a> {
     pub(super) options: &'a Options,
-    block: Block,
-    cpu: usize,
+    pub(super) bench: Bench<'a>,
     /// By proxy and share of the CPU.
     capacities: HashMap<(Proxy, u32), f64>,
 }
@@ -61,42 +57,16 @@ impl<'a> Rig<'a> {
         }
         Ok(Self {
             options,
-            block,
-            cpu,
+            bench: Bench {
+                programs: &options.programs,
+                block,
+                cpu,
+                handsets: options.handsets,
+                warm_up: options.warm_up,
+                duration: options.duration,
+            },
             capacities: HashMap::new(),
         })
-    }
-
-    /// What all parts of the benchmark have in common.
-    pub(super) fn plan(&self, scenario: Scenario, rate: Rate) -> Plan {
-        let options = self.options;
-        Plan {
-            network: Network {
-                access: self.block.access(),
-                registrar: self.block.scscf(),
-                ecscfs: self.block.ecscfs().into(),
-                handset_range: Network::LOOPBACK_RANGE,
-            },
-            scenario,
-            rate,
-            handsets: if scenario.crowd_calls() {
-                options.handsets
-            } else {
-                scenario.default_handsets()
-            },
-            transport: Transport::Udp,
-            burst: None,
-            background_rate: 200,
-            emergency_rate: USUAL_EMERGENCY_RATE,
-            emergency_registration_rate: 50,
-            emergency_handsets: options.handsets.min(1000),
-            emergency_transport: Transport::Udp,
-            challenge: false,
-            warm_up: options.warm_up,
-            duration: options.duration,
-            patience: PATIENCE,
-            drain: false,
-        }
     }
 
     /// Normal calls a second in a closed loop, which never overloads the proxy.
@@ -109,8 +79,9 @@ impl<'a> Rig<'a> {
             handsets: options.handsets,
             in_flight: IN_FLIGHT,
         };
-        let mut generator = Generator::new(self.block, proxy.target(self.block), size)?;
-        let capacity = self.with_proxy(proxy, Variant::AsGiven, share, |_| {
+        let block = self.bench.block;
+        let mut generator = Generator::new(block, proxy.target(block), size)?;
+        let capacity = self.bench.with_proxy(proxy, Variant::AsGiven, share, |_| {
             generator.register()?;
             generator.call(Kind::NormalCall, options.warm_up / 2)?;
             let (start, before) = (Instant::now(), generator.counts().completed);
@@ -137,7 +108,7 @@ impl<'a> Rig<'a> {
             }
             _ => Variant::AsGiven,
         };
-        let run = self.measure(
+        let run = self.bench.measure(
             contender.to_string(),
             contender.proxy(),
             variant,
@@ -148,50 +119,5 @@ impl<'a> Rig<'a> {
             capacity_per_second: Some(capacity),
             ..run
         })
-    }
-
-    pub(super) fn measure(
-        &self,
-        name: String,
-        proxy: Proxy,
-        variant: Variant,
-        share: u32,
-        plan: &Plan,
-    ) -> Result<Run> {
-        let context = format!("{name}, {}", plan.scenario);
-        let run = self.with_proxy(proxy, variant, share, |server| {
-            let run = open::measure(plan, false)?;
-            Ok(Run {
-                proxy: name,
-                peak_rss_bytes: Some(server.peak_rss_bytes()?),
-                ..run
-            })
-        });
-        let run = run.with_context(|| context.clone())?;
-        eprintln!(
-            "{context}: offered {}/s, goodput {}/s; emergency: {} lost at the first try, {} for good",
-            number(run.offered_per_second.round()),
-            number(run.normal_calls.goodput_per_second.round()),
-            run.emergency_lost_first_try(),
-            run.emergency_lost(),
-        );
-        Ok(run)
-    }
-
-    fn with_proxy<T>(
-        &self,
-        proxy: Proxy,
-        variant: Variant,
-        share: u32,
-        work: impl FnOnce(&Server) -> Result<T>,
-    ) -> Result<T> {
-        let server = self
-            .options
-            .programs
-            .start(proxy, variant, self.block, self.cpu)?;
-        let _cap = (share < 100)
-            .then(|| Cap::start(self.cpu, share))
-            .transpose()?;
-        work(&server).map_err(|error| server.with_log(&error))
     }
 }

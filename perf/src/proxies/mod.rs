@@ -9,13 +9,15 @@ use std::time::Duration;
 use std::{env, fmt, fs};
 
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
+use mayday_esp::Suite;
+use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
 use self::process::ProcessGroup;
 use crate::block::Block;
-use crate::cpu;
 use crate::load::Target;
+use crate::{cpu, suite_name};
 
 const LOG: &str = "log";
 const LOG_LINES_SHOWN: usize = 20;
@@ -48,6 +50,7 @@ impl Proxy {
                 block.access()
             },
             rewrites: self != Self::Relay,
+            ipsec: None,
         }
     }
 }
@@ -68,6 +71,8 @@ pub(crate) enum Variant {
     AsGiven,
     /// Mayday with this many workers on this back end.
     Workers(u8, &'static str),
+    /// Mayday demanding IPsec, over UDP alone, and able to agree on this suite.
+    Ipsec(Suite),
     /// Kamailio, refusing without state the normal calls beyond this many a second.
     Shedding(u32),
 }
@@ -191,6 +196,7 @@ impl Programs {
             };
             let text = match variant {
                 Variant::Workers(workers, backend) => with_workers(&text, workers, backend)?,
+                Variant::Ipsec(suite) => with_ipsec(&text, suite)?,
                 Variant::Shedding(_) if !text.contains("SHED") => {
                     bail!("Kamailio's configuration makes no use of SHED")
                 }
@@ -226,11 +232,36 @@ impl Programs {
 
 fn with_workers(config: &str, workers: u8, backend: &str) -> Result<String> {
     let mut config: toml::Table = config.parse()?;
-    let node = config.get_mut("node").and_then(toml::Value::as_table_mut);
-    let node = node.context("Mayday's configuration has no [node]")?;
+    let node = section(&mut config, "node")?;
     node.insert("workers".into(), i64::from(workers).into());
     node.insert("backend".into(), backend.into());
     Ok(config.to_string())
+}
+
+fn with_ipsec(config: &str, suite: Suite) -> Result<String> {
+    let mut config: toml::Table = config.parse()?;
+    let access = section(&mut config, "access")?;
+    access.insert("security".into(), vec!["ipsec"].into());
+    // TCP inside ESP would take a TUN device, and the privilege to make one.
+    if let Some(toml::Value::Array(listeners)) = access.get_mut("listen") {
+        listeners.retain(|listener| {
+            listener
+                .as_str()
+                .is_some_and(|text| text.starts_with("udp:"))
+        });
+    }
+    // The default list is left alone where it will do, since each request echoes it.
+    if suite.alg() == "hmac-md5-96" || suite.ealg() == "des-ede3-cbc" {
+        section(&mut config, "ipsec")?.insert("algorithms".into(), vec![suite_name(suite)].into());
+    }
+    Ok(config.to_string())
+}
+
+fn section<'a>(config: &'a mut toml::Table, name: &str) -> Result<&'a mut toml::Table> {
+    let section = config.entry(name).or_insert(toml::Table::new().into());
+    section
+        .as_table_mut()
+        .with_context(|| format!("{name} is no table in Mayday's configuration"))
 }
 
 /// Kamailio maps all of its shared memory at start-up, which a small machine may refuse.
@@ -257,22 +288,49 @@ impl Server {
 
     /// The most memory that any one of its processes has had resident, shared pages included.
     pub(crate) fn peak_rss_bytes(&self) -> Result<u64> {
+        self.memory("VmHWM:")
+    }
+
+    /// The same, at this moment.
+    pub(crate) fn rss_bytes(&self) -> Result<u64> {
+        self.memory("VmRSS:")
+    }
+
+    /// Asks Mayday to log the sizes of its tables.
+    pub(crate) fn request_table_sizes(&self) -> Result<()> {
         ensure!(self.group.is_running(), "the proxy did not last the run");
-        let peak = |process: Pid| {
+        Ok(kill(self.id(), Signal::SIGUSR1)?)
+    }
+
+    /// The size of a table as Mayday last logged it.
+    pub(crate) fn table_size(&self, table: &str) -> Option<u64> {
+        let log = self.log();
+        let mut lines = log.split_inclusive('\n');
+        let line = lines.rfind(|line| line.contains("tables ") && line.ends_with('\n'))?;
+        line.split_whitespace()
+            .find_map(|word| word.strip_prefix(table)?.strip_prefix('=')?.parse().ok())
+    }
+
+    fn log(&self) -> String {
+        let log = fs::read(self.folder.path().join(LOG)).unwrap_or_default();
+        String::from_utf8_lossy(&log).into_owned()
+    }
+
+    /// The largest value of a field of `/proc/PID/status` among its processes.
+    fn memory(&self, name: &str) -> Result<u64> {
+        ensure!(self.group.is_running(), "the proxy did not last the run");
+        let size = |process: Pid| {
             let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
-            let field = status
-                .lines()
-                .find_map(|line| line.strip_prefix("VmHWM:"))?;
+            let field = status.lines().find_map(|line| line.strip_prefix(name))?;
             Some(field.split_whitespace().next()?.parse::<u64>().ok()? << 10)
         };
-        let peaks = self.group.members()?.into_iter().filter_map(peak);
-        peaks.max().context("reading the proxy's memory")
+        let sizes = self.group.members()?.into_iter().filter_map(size);
+        sizes.max().context("reading the proxy's memory")
     }
 
     /// Adds what the proxy had to say to an error that concerns it.
     pub(crate) fn with_log(&self, error: &Error) -> Error {
-        let log = fs::read(self.folder.path().join(LOG)).unwrap_or_default();
-        let log = String::from_utf8_lossy(&log);
+        let log = self.log();
         let lines: Vec<_> = log.lines().collect();
         let tail = lines[lines.len().saturating_sub(LOG_LINES_SHOWN)..].join("\n");
         let state = if self.group.is_running() {

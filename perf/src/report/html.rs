@@ -52,6 +52,10 @@ fn part(part: &Part) -> String {
         escape(&part.name),
         escape(&part.method)
     );
+    html.extend(tables::figures(part).as_ref().map(table));
+    if part.runs.is_empty() {
+        return html;
+    }
     let warning = |text: String| format!("<p class=\"warning\">{}</p>\n", escape(&text));
     let warnings: String = tables::warnings(part).map(warning).collect();
     if let (View::Detail, [run]) = (part.view, &part.runs[..]) {

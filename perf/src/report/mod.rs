@@ -29,7 +29,28 @@ pub(crate) struct Part {
     pub(crate) method: String,
     #[serde(skip)]
     pub(crate) view: View,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) figures: Vec<Figure>,
     pub(crate) runs: Vec<Run>,
+}
+
+/// A result that belongs to no single run.
+#[derive(Serialize)]
+pub(crate) struct Figure {
+    pub(crate) name: String,
+    pub(crate) value: f64,
+    /// The lowest and the highest of several rounds.
+    pub(crate) range: Option<[f64; 2]>,
+}
+
+impl Figure {
+    pub(crate) fn new(name: impl Into<String>, value: f64) -> Self {
+        Self {
+            name: name.into(),
+            value,
+            range: None,
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -220,10 +241,34 @@ impl Report {
         }
     }
 
+    /// A part for each of `stages`. One that fails becomes a failed check, since what the others
+    /// measure is still worth having.
+    pub(crate) fn gather<S>(
+        title: String,
+        stages: &[S],
+        mut measure: impl FnMut(&S, &mut Vec<Check>) -> Result<Part>,
+    ) -> Self {
+        let (mut parts, mut checks) = (Vec::new(), Vec::new());
+        for stage in stages {
+            let mut found = Vec::new();
+            match measure(stage, &mut found) {
+                Ok(part) => {
+                    checks.extend(found.into_iter().map(|check| check.of(&part.name)));
+                    parts.push(part);
+                }
+                Err(error) => {
+                    eprintln!("mayday-load: {error:#}");
+                    checks.push(Check::at_most(&format!("{error}: errors"), Some(1.0), 0.0));
+                }
+            }
+        }
+        Self::new(title, parts, checks)
+    }
+
     /// Writes `files` and the summary, and fails if a check has.
     pub(crate) fn deliver(&self, files: &Files) -> Result<()> {
         let sweep = self.parts.iter().find(|part| part.view == View::Sweep);
-        let plotted = sweep.or(self.parts.first());
+        let plotted = sweep.or(self.parts.iter().find(|part| !part.runs.is_empty()));
         for (file, text) in [
             (&files.json, serde_json::to_string_pretty(self)? + "\n"),
             (&files.html, html::render(self)),

@@ -55,10 +55,11 @@ pub(super) fn render(report: &Report) -> String {
             "\n{}\n",
             format!("{}. {}", part.name, part.method).trim_end()
         );
+        text.extend(figures(part).map(|table| format!("\n{}", table.text())));
         if let (View::Detail, [run]) = (part.view, &part.runs[..]) {
             text += &format!("{}\n\n{}", load(run), outcomes(run).text());
             text.extend(failures(run).map(|table| format!("\n{}", table.text())));
-        } else {
+        } else if !part.runs.is_empty() {
             text += &format!("\n{}", overview(part).text());
         }
         text.extend(warnings(part).map(|warning| warning + "\n"));
@@ -101,6 +102,15 @@ pub(super) fn warnings(part: &Part) -> impl Iterator<Item = String> {
             run.generator_limits.join("; ")
         )
     })
+}
+
+pub(super) fn figures(part: &Part) -> Option<Table> {
+    let rows = part.figures.iter().map(|figure| {
+        let [lowest, highest] = [0, 1].map(|end| optional(figure.range.map(|range| range[end])));
+        vec![figure.name.clone(), number(figure.value), lowest, highest]
+    });
+    Some(Table::new(1, &["", "Measured", "Lowest", "Highest"], rows))
+        .filter(|table| table.rows.len() > 1)
 }
 
 /// A line for each run.

@@ -1,8 +1,8 @@
-//! UDP sockets that move a batch of datagrams in one system call.
+//! UDP and raw sockets that move a batch of datagrams in one system call.
 #![allow(unsafe_code)]
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddrV4, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::ptr;
 use std::time::Duration;
@@ -12,6 +12,7 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Type};
 
+mod esp;
 mod sorting;
 mod streams;
 
@@ -28,7 +29,7 @@ const DATAGRAM_BYTES: usize = 4096;
 const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
 
 pub(crate) struct Socket {
-    socket: UdpSocket,
+    socket: socket2::Socket,
     address: SocketAddrV4,
 }
 
@@ -53,8 +54,8 @@ impl Socket {
     fn finish(socket: socket2::Socket, mut address: SocketAddrV4) -> io::Result<Self> {
         socket.set_recv_buffer_size(RECEIVE_BUFFER_BYTES)?;
         socket.bind(&address.into())?;
-        let socket = UdpSocket::from(socket);
-        address.set_port(socket.local_addr()?.port());
+        let bound = socket.local_addr()?.as_socket();
+        address.set_port(bound.map_or(0, |bound| bound.port()));
         Ok(Self { socket, address })
     }
 

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddrV4;
 
-use mayday_sip::{HeaderName, Message, Method, StartLine};
+use mayday_sip::{Message, Method, StartLine};
 
 use super::attempts::{Dialog, Phase, Repeat};
 use super::lane::Lane;
@@ -30,12 +30,13 @@ impl Lane<'_> {
             (Method::Ack, Ok(attempt)) => return self.handle_ack(attempt),
             (Method::Ack, _) => return,
             (Method::Register, Ok(attempt)) if at_registrar => {
-                let credentials = message
-                    .values(HeaderName::CSeq)
-                    .any(|cseq| cseq.starts_with(b"2"));
-                return outbox.push(proxy, |out| match self.plan.challenge && !credentials {
-                    true => templates::challenge(out, message, attempt),
-                    false => templates::registered(out, message, attempt.handset, local),
+                let first = templates::is_first_register(message);
+                return outbox.push(proxy, |out| match self.plan.ipsec {
+                    Some(_) if first => templates::aka_challenge(out, message, attempt),
+                    None if first && self.plan.challenge => {
+                        templates::challenge(out, message, attempt)
+                    }
+                    _ => templates::registered(out, message, attempt.handset, local),
                 });
             }
             (Method::Invite, Ok(attempt)) if at_registrar == (attempt.kind == Kind::NormalCall) => {

@@ -1,4 +1,4 @@
-//! The handsets. They keep nothing between attempts but a TCP connection, if they use one.
+//! The handsets. They keep nothing between attempts but their TCP connection or their SAs.
 
 use mayday_sip::{CSeq, HeaderName, Message, Method, StartLine};
 
@@ -11,7 +11,7 @@ use crate::load::Kind;
 use crate::load::check::uri_of;
 use crate::load::lab::attempt_of;
 use crate::load::ledger::Attempt;
-use crate::load::templates::{self, Requests};
+use crate::load::templates::{self, Requests, Security};
 
 impl Lane<'_> {
     pub(super) fn start(&mut self, kind: Kind, handset: u32, intended: Micros) {
@@ -33,6 +33,19 @@ impl Lane<'_> {
                 self.streams.close(handset);
             }
             self.streams.open(handset, plan.ip(handset));
+        }
+        // A handset that makes calls keeps its SAs and refreshes over them. Any other starts afresh.
+        if kind.is_registration()
+            && let Some(protection) = &mut self.protection
+        {
+            if self.running
+                && plan.group(handset) == Group::Crowd
+                && plan.scenario.crowd_calls()
+                && protection.covers(handset)
+            {
+                return self.send_credentials(attempt);
+            }
+            protection.forget(handset);
         }
         self.send_reliably(attempt, Repeat::Request);
     }
@@ -119,14 +132,28 @@ impl Lane<'_> {
                 self.end(attempt, End::Completed);
             }
             (Method::Register, 401) if phase == Some(Phase::Requesting) => {
-                self.enter(attempt, Phase::Challenged);
-                self.send_reliably(attempt, Repeat::Credentials);
+                match self
+                    .protection
+                    .as_mut()
+                    .map(|protection| protection.agree(attempt, message))
+                {
+                    Some(Err(_)) => self.end(
+                        attempt,
+                        End::Refused(status, b"with no usable Security-Server"),
+                    ),
+                    _ => self.send_credentials(attempt),
+                }
             }
             (Method::Bye, _) if phase != Some(Phase::HangingUp) => {}
             (Method::Bye, 200..300) => self.end(attempt, End::Completed),
             (Method::Register | Method::Bye, _) => self.end(attempt, End::Refused(status, reason)),
             _ => {}
         }
+    }
+
+    fn send_credentials(&mut self, attempt: Attempt) {
+        self.enter(attempt, Phase::Challenged);
+        self.send_reliably(attempt, Repeat::Credentials);
     }
 
     /// Every copy of the 200 gets an ACK (RFC 3261 13.2.2.4).
@@ -218,6 +245,11 @@ impl Lane<'_> {
     /// Sends what `write` appends, from the handset of `attempt` and over its transport.
     fn send(&mut self, attempt: Attempt, write: impl FnOnce(&mut Vec<u8>, &Requests)) {
         let (plan, handset) = (self.plan, attempt.handset);
+        if let Some(protection) = &mut self.protection
+            && protection.covers(handset)
+        {
+            return protection.send(attempt, write);
+        }
         let tcp = plan.uses_tcp(handset);
         let registered =
             plan.group(handset) != Group::Unregistered && attempt.kind != Kind::FalseEmergencyCall;
@@ -229,6 +261,7 @@ impl Lane<'_> {
                     address,
                     tcp,
                     registered,
+                    security: plan.ipsec.map_or(Security::None, Security::Offered),
                 },
             )
         };

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddrV4;
 
-use super::schedule::scramble;
+use crate::load::scramble;
 use crate::load::templates::Requests;
 use crate::load::text::put;
 

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddrV4;
+use std::ops::Range;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
@@ -14,6 +15,8 @@ use super::plan::Plan;
 use super::schedule::Schedule;
 use super::tally::{End, Tally, row_of};
 use crate::load::ledger::Attempt;
+use crate::load::protection::Protection;
+use crate::load::templates::is_first_register;
 use crate::socket::{self, BATCH, Inbox, Outbox, Socket, Streams};
 
 /// The most that one round does of each kind of work. Were there few starts to a round, serving
@@ -36,6 +39,7 @@ pub(super) struct Lane<'a> {
     pub(super) handsets: Socket,
     pub(super) outbox: Outbox,
     pub(super) streams: Streams,
+    pub(super) protection: Option<Protection>,
     /// The latest attempt of each emergency handset that reconnects, which it must not cut short.
     pub(super) latest: HashMap<u32, Attempt>,
     pub(super) core: Vec<Port>,
@@ -56,10 +60,18 @@ pub(super) struct Lane<'a> {
 }
 
 impl<'a> Lane<'a> {
-    pub(super) fn new(plan: &'a Plan, core: Vec<Socket>) -> Result<Self> {
+    /// `members` are the handsets that it plays.
+    pub(super) fn new(plan: &'a Plan, core: Vec<Socket>, members: Range<u32>) -> Result<Self> {
         let handsets =
             Socket::bind_all(plan.ip(0).is_loopback()).context("binding the handsets' socket")?;
-        core.iter().chain([&handsets]).for_each(Socket::enlarge);
+        let protect =
+            |suite| Protection::new(suite, *plan.network.access.ip(), plan.ip(0), members);
+        let protection = plan.ipsec.map(protect).transpose()?;
+        let esp = protection.as_ref().map(Protection::socket);
+        core.iter()
+            .chain([&handsets])
+            .chain(esp)
+            .for_each(Socket::enlarge);
         let port = |socket| Port {
             socket,
             outbox: Outbox::default(),
@@ -69,6 +81,7 @@ impl<'a> Lane<'a> {
             handsets,
             outbox: Outbox::default(),
             streams: Streams::new(plan.network.access)?,
+            protection,
             core: core.into_iter().map(port).collect(),
             latest: HashMap::new(),
             attempts: Attempts::new(),
@@ -96,8 +109,13 @@ impl<'a> Lane<'a> {
             .core
             .iter()
             .map(|port| &port.socket)
-            .chain([&self.handsets]);
+            .chain([&self.handsets])
+            .chain(self.esp_socket());
         Ok(sockets.map(Socket::drops).sum::<Result<_, _>>()?)
+    }
+
+    fn esp_socket(&self) -> Option<&Socket> {
+        self.protection.as_ref().map(Protection::socket)
     }
 
     /// Waits for work and does one round of it.
@@ -114,6 +132,7 @@ impl<'a> Lane<'a> {
         };
         let sockets = [self.handsets.as_fd(), self.streams.as_fd()].into_iter();
         let sockets = sockets.chain(self.core.iter().map(|port| port.socket.as_fd()));
+        let sockets = sockets.chain(self.esp_socket().map(Socket::as_fd));
         let ready = socket::wait(sockets, Duration::from_micros(sleep))?;
 
         for port in (0..self.core.len()).filter(|port| ready & 4 << port != 0) {
@@ -121,6 +140,9 @@ impl<'a> Lane<'a> {
         }
         if ready & 1 != 0 {
             self.read(None, inbox)?;
+        }
+        if ready & 4 << self.core.len() != 0 {
+            self.read_esp(inbox)?;
         }
         if ready & 2 != 0 {
             self.read_streams()?;
@@ -149,8 +171,41 @@ impl<'a> Lane<'a> {
                     None => {
                         let first = self.plan.ip(0).to_bits();
                         let handset = datagram.destination.to_bits().wrapping_sub(first);
-                        self.handle_at_handset(handset, message, false);
+                        if self.accepts_in_clear(handset, message) {
+                            self.handle_at_handset(handset, message, false);
+                        }
                     }
+                }
+            }
+            self.flush()?;
+            if inbox.datagrams().len() < BATCH {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// A handset with SAs takes nothing else but the response to a first REGISTER (TS 33.203 7.1).
+    fn accepts_in_clear(&self, handset: u32, message: &Message) -> bool {
+        let protected = self
+            .protection
+            .as_ref()
+            .is_some_and(|protection| protection.covers(handset));
+        !protected || is_first_register(message)
+    }
+
+    fn read_esp(&mut self, inbox: &mut Inbox) -> Result<()> {
+        let mut plain = Vec::new();
+        for _ in 0..BATCHES {
+            self.esp_socket()
+                .map_or(Ok(()), |socket| socket.try_receive(inbox))?;
+            self.tick();
+            for packet in inbox.datagrams() {
+                if let Some(protection) = &mut self.protection
+                    && let Ok((handset, datagram)) = protection.open(packet.bytes, &mut plain)
+                    && let Ok(message) = &Message::parse(datagram.bytes)
+                {
+                    self.handle_at_handset(handset, message, false);
                 }
             }
             self.flush()?;
@@ -183,6 +238,7 @@ impl<'a> Lane<'a> {
                 .send(&mut port.outbox)
                 .context("sending from the core")?;
         }
+        self.protection.as_mut().map_or(Ok(()), Protection::flush)?;
         self.handsets.send(&mut self.outbox).context(if self.joins {
             "sending from the handsets; if the interface has no UDP segmentation, give --burst 1"
         } else {

@@ -23,7 +23,7 @@ use anyhow::{Context, Result, anyhow};
 
 use self::lane::Lane;
 use self::plan::Group;
-pub(crate) use self::plan::{Network, Plan, Rate, Scenario, Transport};
+pub(crate) use self::plan::{Caller, Network, Plan, Rate, Scenario, Transport};
 use self::progress::Progress;
 use self::schedule::Schedule;
 use super::Kind;
@@ -66,9 +66,13 @@ impl Drop for Leaving<'_> {
 pub(crate) fn measure(plan: &Plan, live: bool) -> Result<Run> {
     plan.check()?;
     let (emergency_core, load_core) = bind_core(plan)?;
+    let (first, end) = (
+        plan.members(Group::Bystanders).start,
+        plan.members(Group::Crowd).end,
+    );
     let (mut emergency, mut load) = (
-        Lane::new(plan, emergency_core)?,
-        Lane::new(plan, load_core)?,
+        Lane::new(plan, emergency_core, 0..first)?,
+        Lane::new(plan, load_core, first..end)?,
     );
     let shared = &Shared::default();
     let one_cpu = cpu::allowed()?.len() == 1;

@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use ipnet::Ipv4Net;
+use mayday_esp::Suite;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 /// Identities have seven digits.
@@ -106,6 +107,16 @@ pub(crate) enum Transport {
     Both,
 }
 
+/// Who makes an emergency call, in the order of [`Group`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub(crate) enum Caller {
+    /// Within a normal registration
+    Registered,
+    /// Within an emergency registration
+    SosRegistered,
+    Unregistered,
+}
+
 /// Where the proxy is, and the addresses that the generator plays.
 #[derive(Clone, clap::Args)]
 pub(crate) struct Network {
@@ -143,11 +154,15 @@ pub(crate) struct Plan {
     /// Normal calls a second, where the crowd makes none.
     pub(crate) background_rate: u32,
     pub(crate) emergency_rate: u32,
+    /// Not empty.
+    pub(crate) emergency_callers: Vec<Caller>,
     pub(crate) emergency_registration_rate: u32,
     /// The size of each of the four emergency groups.
     pub(crate) emergency_handsets: u32,
     pub(crate) emergency_transport: Transport,
     pub(crate) challenge: bool,
+    /// What handsets that register protect their messages with.
+    pub(crate) ipsec: Option<Suite>,
     /// The start of the run, which rates leave out. Outcomes and latencies include it.
     pub(crate) warm_up: Duration,
     pub(crate) duration: Duration,
@@ -226,6 +241,8 @@ impl Plan {
         let joinable = self.scenario.crowd_calls() || self.scenario == Scenario::JunkFlood;
         self.burst.unwrap_or(match self.rate {
             _ if !joinable || self.transport != Transport::Udp => 1,
+            // A raw socket has no GSO.
+            _ if self.ipsec.is_some() => 1,
             Rate::PerSecond(rate) => (rate as u32 / 2500).clamp(1, 32),
             Rate::FlatOut => 32,
         })
@@ -244,6 +261,14 @@ impl Plan {
         ensure!(
             ecscfs.len() <= MAX_ECSCFS,
             "at most {MAX_ECSCFS} E-CSCFs can be played"
+        );
+        let over_udp = |group| self.transport_of(group) == Transport::Udp;
+        ensure!(
+            self.ipsec.is_none()
+                || [Group::Registered, Group::Bystanders, Group::Crowd]
+                    .into_iter()
+                    .all(over_udp),
+            "--ipsec carries UDP only"
         );
         ensure!(
             self.scenario != Scenario::EcscfFailure || ecscfs.len() > 1,

@@ -3,14 +3,14 @@
 use std::ops::Range;
 
 use super::Micros;
-use super::plan::{Group, Plan, Rate, Scenario};
-use crate::load::Kind;
+use super::plan::{Caller, Group, Plan, Rate, Scenario};
+use crate::load::{Kind, scramble};
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 enum Traffic {
     Attempts(Kind),
     /// From each kind of caller in turn, by number and by URN.
-    EmergencyCalls,
+    EmergencyCalls(Vec<Caller>),
     Junk,
 }
 
@@ -40,7 +40,7 @@ impl Schedule {
         let registrations = Traffic::Attempts(Kind::EmergencyRegistration);
         let schedules = [
             (
-                Traffic::EmergencyCalls,
+                Traffic::EmergencyCalls(plan.emergency_callers.clone()),
                 plan.emergency_rate,
                 Group::Registered,
             ),
@@ -67,8 +67,8 @@ impl Schedule {
         let calls = Traffic::Attempts(Kind::NormalCall);
         let registrations = Traffic::Attempts(Kind::Registration);
         let traffic = match plan.scenario {
-            Steady | CallFlood | EcscfFailure | Sweep => calls,
-            RegistrationStorm | ReconnectStorm => registrations,
+            Steady | CallFlood | EcscfFailure | Sweep => calls.clone(),
+            RegistrationStorm | ReconnectStorm => registrations.clone(),
             JunkFlood => Traffic::Junk,
             FalseEmergencyFlood => Traffic::Attempts(Kind::FalseEmergencyCall),
         };
@@ -119,7 +119,7 @@ impl Schedule {
     pub(super) fn runs_at(&self, now: Micros, end: Micros) -> bool {
         let emergency = matches!(
             self.traffic,
-            Traffic::EmergencyCalls | Traffic::Attempts(Kind::EmergencyRegistration)
+            Traffic::EmergencyCalls(_) | Traffic::Attempts(Kind::EmergencyRegistration)
         );
         !emergency || self.due(now) < end
     }
@@ -132,12 +132,15 @@ impl Schedule {
             Traffic::Attempts(kind) => (Some(kind), turn % size),
             Traffic::Junk => (None, turn % size),
             // The three groups of callers lie side by side, and each handset dials both ways.
-            Traffic::EmergencyCalls => {
-                let kind = [Kind::EmergencyCall, Kind::EmergencyUrnCall][(turn / 3 % 2) as usize];
-                let round = turn / 3;
+            Traffic::EmergencyCalls(ref callers) => {
+                let (round, caller) = (
+                    turn / callers.len() as u64,
+                    callers[turn as usize % callers.len()],
+                );
+                let kind = [Kind::EmergencyCall, Kind::EmergencyUrnCall][(round % 2) as usize];
                 (
                     Some(kind),
-                    turn % 3 * size + (round / 2 + round % 2 * (size / 2)) % size,
+                    caller as u64 * size + (round / 2 + round % 2 * (size / 2)) % size,
                 )
             }
         };
@@ -148,12 +151,6 @@ impl Schedule {
             turn,
         }
     }
-}
-
-/// Looks random, and is the same in every run.
-pub(super) fn scramble(number: u64) -> u64 {
-    let mixed = number.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    (mixed ^ mixed >> 31).wrapping_mul(0xbf58_476d_1ce4_e5b9)
 }
 
 #[cfg(test)]

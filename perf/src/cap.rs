@@ -13,19 +13,19 @@ use anyhow::{Context, Result, ensure};
 use crate::cpu;
 
 /// How long the proxy runs at a time.
-pub(super) const TURN: Duration = Duration::from_micros(100);
+const TURN: Duration = Duration::from_micros(100);
 
 /// Anything longer is a pause of the whole machine.
 const LONGEST_TURN: Duration = Duration::from_millis(2);
 
 /// A real-time thread that spins between the proxy's turns, until this is dropped.
-pub(super) struct Cap {
+pub(crate) struct Cap {
     stop: Arc<AtomicBool>,
     spinner: Option<JoinHandle<()>>,
 }
 
 impl Cap {
-    pub(super) fn start(cpu: usize, percent: u32) -> Result<Self> {
+    pub(crate) fn start(cpu: usize, percent: u32) -> Result<Self> {
         let stop = Arc::new(AtomicBool::new(false));
         let (stopped, (report, outcome)) = (stop.clone(), mpsc::channel());
         let spinner = thread::spawn(move || {
@@ -56,7 +56,7 @@ fn take_over(cpu: usize) -> Result<()> {
     ensure!(
         cpu::run_first(),
         "capping the proxy's CPU takes real-time priority; \
-         run as root, raise `ulimit -r`, or give --cpu-share 100"
+         run as root, raise `ulimit -r`, or give the proxy a share of 100"
     );
     Ok(())
 }
@@ -66,4 +66,16 @@ impl Drop for Cap {
         self.stop.store(true, Relaxed);
         let _ = self.spinner.take().map(JoinHandle::join);
     }
+}
+
+/// For a report.
+pub(crate) fn describe(share: u32) -> String {
+    if share == 100 {
+        return "The proxy has a whole CPU.".into();
+    }
+    format!(
+        "The proxy has {share}% of a CPU: a real-time spinner takes the rest, after turns of about {:?}, \
+         and latencies include those pauses.",
+        TURN
+    )
 }

@@ -1,0 +1,116 @@
+//! The CPU and the memory that protected handsets cost.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+
+use super::Options;
+use super::pair::{self, Contender};
+use crate::bench::Bench;
+use crate::block::Block;
+use crate::load::Generator;
+use crate::proxies::Server;
+use crate::report::{Check, Figure, Part, View};
+
+const MAX_RATIO_TO_CLEAR: f64 = 2.0;
+const MAX_RATIO_AT_SCALE: f64 = 1.3;
+const MAX_BYTES_A_HANDSET: f64 = 1500.0;
+/// Twice as long as a transaction lingers under the radio timers.
+const LONGEST_DRAIN: Duration = Duration::from_secs(256);
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// Health probes keep a few transactions alive at all times.
+const PROBES: u64 = 32;
+
+pub(super) fn against_clear(
+    options: &Options,
+    bench: &Bench,
+    checks: &mut Vec<Check>,
+) -> Result<Part> {
+    let other = Block::claim(None)?;
+    let start = |block, ipsec| Contender::start(options, bench, block, options.handsets, ipsec);
+    let mut pair = [
+        start(other.block, None)?,
+        start(bench.block, Some(options.suite))?,
+    ];
+    let comparison = pair::compare(options, &mut pair)?;
+    checks.push(Check::at_most(
+        "CPU a protected call, over that of a clear one",
+        Some(comparison.ratio),
+        MAX_RATIO_TO_CLEAR,
+    ));
+    Ok(Part {
+        name: "cost".into(),
+        method: comparison.method,
+        view: View::List,
+        figures: comparison.figures,
+        runs: Vec::new(),
+    })
+}
+
+pub(super) fn at_scale(options: &Options, bench: &Bench, checks: &mut Vec<Check>) -> Result<Part> {
+    let other = Block::claim(None)?;
+    let start =
+        |block, handsets| Contender::start(options, bench, block, handsets, Some(options.suite));
+    let mut many = start(bench.block, options.many)?;
+    let few = start(other.block, options.few)?;
+
+    let (resident, peak) = many.with(|generator, server| {
+        drain(generator, server)?;
+        let associations = server.table_size("security_associations");
+        ensure!(
+            associations == Some(4 * u64::from(options.many)),
+            "the proxy does not have four SAs for each handset"
+        );
+        Ok((server.rss_bytes()?, server.peak_rss_bytes()?))
+    })?;
+    let empty = many.empty_rss_bytes;
+    let bytes_a_handset = (resident.saturating_sub(empty) as f64 / f64::from(options.many)).round();
+    eprintln!("{}: {bytes_a_handset} bytes each", many.name);
+    let mib = |bytes: u64| (bytes >> 20) as f64;
+    let memory = [
+        ("resident bytes a handset", bytes_a_handset),
+        ("MiB resident before they registered", mib(empty)),
+        ("MiB resident at the peak of registering", mib(peak)),
+        ("MiB resident once transactions had expired", mib(resident)),
+    ]
+    .map(|(name, value)| Figure::new(format!("{}: {name}", many.name), value));
+
+    let mut comparison = pair::compare(options, &mut [few, many])?;
+    comparison.figures.extend(memory);
+    checks.extend([
+        Check::at_most(
+            "CPU a packet with many handsets, over that with few",
+            Some(comparison.ratio),
+            MAX_RATIO_AT_SCALE,
+        ),
+        Check::at_most(
+            "resident bytes a protected handset",
+            Some(bytes_a_handset),
+            MAX_BYTES_A_HANDSET,
+        ),
+    ]);
+    Ok(Part {
+        name: "scale".into(),
+        method: comparison.method + " Every call has the same 13 packets, 7 of them ESP.",
+        view: View::List,
+        figures: comparison.figures,
+        runs: Vec::new(),
+    })
+}
+
+/// Waits until the transactions of the registrations have expired.
+fn drain(generator: &mut Generator, server: &Server) -> Result<()> {
+    let start = Instant::now();
+    while server
+        .table_size("transactions")
+        .is_none_or(|left| left > PROBES)
+    {
+        ensure!(
+            start.elapsed() < LONGEST_DRAIN,
+            "transactions did not expire"
+        );
+        server.request_table_sizes()?;
+        generator.idle(POLL_INTERVAL)?;
+    }
+    Ok(())
+}

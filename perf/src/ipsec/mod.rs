@@ -1,0 +1,175 @@
+//! The IPsec benchmark: what ESP costs Mayday, and whether emergency calls survive a flood of it.
+
+mod cost;
+mod flood;
+mod pair;
+
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::{ValueEnum, value_parser};
+use mayday_esp::Suite;
+
+use crate::bench::Bench;
+use crate::block::Block;
+use crate::cap::Cap;
+use crate::load::open::Rate;
+use crate::proxies::{Placement, Programs, Proxy};
+use crate::report::{Files, Report};
+use crate::{USUAL_SUITE, cpu, seconds, suite, suite_name};
+
+/// What 127.64.0.0/10 has room for.
+const MAX_HANDSETS: i64 = 4_000_000;
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// The parts to run
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    #[arg(default_value = "cost,scale,emergency-sa,normal-sa")]
+    parts: Vec<Stage>,
+    /// The algorithms that the handsets offer
+    #[arg(long, value_name = "ALG+EALG", default_value = USUAL_SUITE, value_parser = suite)]
+    suite: Suite,
+    /// Handsets that make normal calls, in every part but scale
+    #[arg(long, value_name = "N", default_value_t = 20_000, value_parser = value_parser!(u32).range(1..=1_000_000))]
+    handsets: u32,
+
+    /// Handsets of the smaller proxy in scale
+    #[arg(
+        long,
+        value_name = "N",
+        default_value_t = 100_000,
+        help_heading = "Cost and scale"
+    )]
+    #[arg(value_parser = value_parser!(u32).range(1..=MAX_HANDSETS))]
+    few: u32,
+    /// Handsets of the larger one, whose memory is measured
+    #[arg(
+        long,
+        value_name = "N",
+        default_value_t = 1_000_000,
+        help_heading = "Cost and scale"
+    )]
+    #[arg(value_parser = value_parser!(u32).range(1..=MAX_HANDSETS))]
+    many: u32,
+    /// Rounds that are measured; in each, both proxies have a turn
+    #[arg(
+        long,
+        value_name = "N",
+        default_value_t = 15,
+        help_heading = "Cost and scale"
+    )]
+    #[arg(value_parser = value_parser!(u16).range(1..))]
+    rounds: u16,
+    /// The length of a turn
+    #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = seconds, help_heading = "Cost and scale")]
+    turn: Duration,
+    /// Rounds go unmeasured for this long first [default: 37]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds, help_heading = "Cost and scale")]
+    warm_up: Option<Duration>,
+    /// Calls in flight: a new one starts when one ends
+    #[arg(
+        long,
+        value_name = "N",
+        default_value_t = 64,
+        help_heading = "Cost and scale"
+    )]
+    #[arg(value_parser = value_parser!(u64).range(1..=10_000))]
+    in_flight: u64,
+
+    /// The proxy's shares of its CPU; each flood is run with each
+    #[arg(
+        long,
+        value_name = "LIST",
+        value_delimiter = ',',
+        default_value = "100,25",
+        help_heading = "Floods"
+    )]
+    #[arg(value_parser = value_parser!(u32).range(10..=100))]
+    cpu_shares: Vec<u32>,
+    /// Emergency calls a second
+    #[arg(
+        long,
+        value_name = "N",
+        default_value_t = 1000,
+        help_heading = "Floods"
+    )]
+    #[arg(value_parser = value_parser!(u32).range(1..=20_000))]
+    emergency_rate: u32,
+    /// Normal calls a second in emergency-sa, or `max`
+    #[arg(long, value_name = "N", default_value = "max", help_heading = "Floods")]
+    flood_rate: Rate,
+    /// The length of each flood in emergency-sa
+    #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = seconds, help_heading = "Floods")]
+    flood_duration: Duration,
+    /// Normal calls a second in normal-sa, rising
+    #[arg(
+        long,
+        value_name = "LIST",
+        value_delimiter = ',',
+        help_heading = "Floods"
+    )]
+    #[arg(default_value = "5000,10000,20000,30000,45000,65000,90000,max")]
+    rates: Vec<Rate>,
+    /// The length of the flood at each of those
+    #[arg(long, value_name = "SECONDS", default_value = "4", value_parser = seconds, help_heading = "Floods")]
+    rate_duration: Duration,
+
+    #[command(flatten, next_help_heading = "Placement")]
+    placement: Placement,
+    #[command(flatten, next_help_heading = "Reports")]
+    files: Files,
+    #[command(flatten)]
+    programs: Programs,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Stage {
+    /// CPU a protected call against a clear one
+    Cost,
+    /// CPU a call with many protected handsets against few, and memory a handset
+    Scale,
+    /// Emergency calls on the SAs of emergency registrations, under a flood of normal calls
+    EmergencySa,
+    /// Emergency calls inside normal SAs, under rising floods
+    NormalSa,
+}
+
+pub(crate) fn run(options: &Options) -> Result<()> {
+    options.files.check()?;
+    options.programs.locate(Proxy::Mayday)?;
+    let (proxy_cpu, load_cpu) = options.placement.choose_cpus()?;
+    cpu::pin(load_cpu)?;
+    let claim = Block::claim(options.placement.block)?;
+    let floods = |stage: &Stage| matches!(stage, Stage::EmergencySa | Stage::NormalSa);
+    if let Some(&share) = options.cpu_shares.iter().find(|&&share| share < 100)
+        && options.parts.iter().any(floods)
+    {
+        // Better to fail now than minutes from now.
+        Cap::start(proxy_cpu, share)?;
+    }
+    eprintln!(
+        "on 127.{}.0.0/16; proxy on CPU {proxy_cpu}, load on CPU {load_cpu}",
+        claim.block.0
+    );
+    let bench = &Bench {
+        programs: &options.programs,
+        block: claim.block,
+        cpu: proxy_cpu,
+        handsets: options.handsets,
+        warm_up: Duration::ZERO,
+        duration: options.rate_duration,
+    };
+
+    let mut title = format!("IPsec with {}", suite_name(options.suite));
+    if proxy_cpu == load_cpu {
+        title += " (proxy and load on one CPU: not comparable)";
+    }
+    let report = Report::gather(title, &options.parts, |stage, checks| match stage {
+        Stage::Cost => cost::against_clear(options, bench, checks),
+        Stage::Scale => cost::at_scale(options, bench, checks),
+        Stage::EmergencySa => flood::on_emergency_sas(options, bench, checks),
+        Stage::NormalSa => flood::inside_normal_sas(options, bench, checks),
+    });
+    report.deliver(&options.files)
+}
