@@ -63,7 +63,12 @@ pub(super) fn inside_normal_sas(
                 emergency_registration_rate: 0,
                 ..plan(options, bench, Caller::Registered, rate)
             };
-            own.push(measure(options, bench, share, &plan)?);
+            let run = measure(options, bench, share, &plan)?;
+            let beyond_the_limit = run.emergency_lost() > 0;
+            own.push(run);
+            if beyond_the_limit {
+                break;
+            }
         }
         let first_try = highest_without_loss(&own, Run::emergency_lost_first_try);
         let for_good = highest_without_loss(&own, Run::emergency_lost);

@@ -31,7 +31,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "ALG+EALG", default_value = USUAL_SUITE, value_parser = suite)]
     suite: Suite,
     /// Handsets that make normal calls, in every part but scale
-    #[arg(long, value_name = "N", default_value_t = 20_000, value_parser = value_parser!(u32).range(1..=1_000_000))]
+    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = value_parser!(u32).range(1..=1_000_000))]
     handsets: u32,
 
     /// Handsets of the smaller proxy in scale
@@ -102,7 +102,7 @@ pub(crate) struct Options {
     /// The length of each flood in emergency-sa
     #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = seconds, help_heading = "Floods")]
     flood_duration: Duration,
-    /// Normal calls a second in normal-sa, rising
+    /// Normal calls a second in normal-sa, rising until an emergency call is lost
     #[arg(
         long,
         value_name = "LIST",

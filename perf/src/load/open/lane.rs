@@ -273,7 +273,8 @@ impl<'a> Lane<'a> {
 
     fn start_due(&mut self) -> Result<()> {
         for index in 0..self.schedules.len() {
-            let starts = match self.joins && !self.schedules[index].is_paced() {
+            let floods = self.joins || self.protection.is_some();
+            let starts = match floods && !self.schedules[index].is_paced() {
                 true => STARTS_UNPACED,
                 false => STARTS,
             };
