@@ -3,14 +3,36 @@
 use mayday_sip::HeaderName::{SecurityClient, SecurityVerify};
 use mayday_sip::{List, parse_ip};
 
-use super::Proxy;
+use super::{Engine, Proxy};
 use crate::config::Ipsec;
-use crate::flow::{Flow, Protection};
+use crate::emergency::Scope;
+use crate::flow::{Flow, Protection, TOKEN_PREFIX};
 use crate::ipsec::{self, Negotiation, Proof, Proposal, Stage};
 use crate::metrics::Reason;
 use crate::registration::Registering;
 use crate::security::agreement::{Mechanism, meaning};
+use crate::time::Time;
 use crate::wire::request::{Request, Source};
+
+impl Engine {
+    /// Drops a new call that would be shed with no answer, knowing it by its first line. The less
+    /// that costs, the larger the flood in which an emergency call is found.
+    pub fn drops_unparsed(&mut self, now: Time, bytes: &[u8]) -> bool {
+        let mut words = bytes.splitn(3, |&byte| byte == b' ');
+        let is_dropped = words.next() == Some(b"INVITE")
+            && self.state.shedder.drops_calls(now)
+            && (words.next().zip(words.next())).is_some_and(|(uri, rest)| {
+                rest.starts_with(b"SIP/2.0\r\n")
+                    && (self.shared.lists.classify(uri, || Scope::Unregistered)).is_none()
+            })
+            // Within a dialog, Route has our token.
+            && memchr::memmem::find(bytes, TOKEN_PREFIX).is_none();
+        if is_dropped {
+            self.shared.count(self.worker, Reason::Overload);
+        }
+        is_dropped
+    }
+}
 
 impl Proxy<'_> {
     /// Adds to `source` what its SAs prove. Returns whether the message may go on.

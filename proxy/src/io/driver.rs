@@ -67,9 +67,25 @@ impl Driver {
     ) -> Outcome {
         let (turn, pressure) = match on_trial {
             true => (Turn::Never(Reason::ConnectionsFull), Pressure::NONE),
-            false => self.waiting.next_turn(self.now),
+            false => self.waiting.next_turn(self.now, true),
         };
         self.set_pressure(pressure);
+        self.handle_or_keep(flow, bytes, turn)
+    }
+
+    /// As in a stream, the kernel cannot see an emergency request within ESP. So those sockets are
+    /// read as fast as they fill, and new requests wait here.
+    pub(super) fn handle_protected_datagram(&mut self, flow: Flow, bytes: &[u8]) {
+        let (turn, pressure) = self.waiting.next_turn(self.now, false);
+        self.set_pressure(pressure);
+        if pressure == Pressure::NONE
+            || self.call(|engine, now, _| engine.drops_unparsed(now, bytes)) != Some(true)
+        {
+            self.handle_or_keep(flow, bytes, turn);
+        }
+    }
+
+    fn handle_or_keep(&mut self, flow: Flow, bytes: &[u8], turn: Turn) -> Outcome {
         let outcome = self.handle_in_turn(flow, bytes, turn);
         match outcome {
             Outcome::Admitted => self.waiting.note_served(),

@@ -40,10 +40,8 @@ impl Worker<'_> {
             _ => {}
         }
         match driver.call(move |_, now, _| esp.open(shared, now, outer, bytes)) {
-            // As in a stream, the kernel cannot see an emergency request here. So the socket is
-            // read as fast as it fills, and new requests wait with us.
             Some(Inner::Datagram(flow, message)) if !message.is_empty() => {
-                driver.handle_stream_message(flow, message, false);
+                driver.handle_protected_datagram(flow, message);
             }
             Some(Inner::Segment(conduit, segment)) => {
                 let listener = shared.config.protected(outer.listener, Transport::Tcp);

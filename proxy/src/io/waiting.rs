@@ -1,4 +1,4 @@
-//! New requests that have been read from connections, and wait for their turn.
+//! New requests that have been read from connections or out of ESP, and wait for their turn.
 //!
 //! The kernel cannot look into a stream for an emergency request, so connections are read as fast
 //! as they fill, and the backlog stands here instead of in their sockets.
@@ -16,6 +16,9 @@ const MOST_BYTES: usize = 32 << 20;
 
 /// So few are never shed, however slow the machine: over TCP nobody repeats a request that waits.
 const LEAST_BACKLOG: usize = 1_024;
+
+/// The same for a datagram, which is repeated if it waits for long.
+const LEAST_DATAGRAM_BACKLOG: usize = 64;
 
 /// While connections have more to read, no new request is served for this many batches. After
 /// that one in each batch is.
@@ -65,7 +68,7 @@ impl Waiting {
     }
 
     /// What becomes of a new request that is read now. It is shed by the delay that it would have.
-    pub(super) fn next_turn(&mut self, now: Time) -> (Turn, Pressure) {
+    pub(super) fn next_turn(&mut self, now: Time, reliable: bool) -> (Turn, Pressure) {
         if self.queue.is_empty() {
             self.moved = now;
             let turn = match self.allowance {
@@ -75,7 +78,12 @@ impl Waiting {
             return (turn, Pressure::NONE);
         }
         let eighths = (8 * self.queue.len() / MOST_REQUESTS).max(8 * self.bytes / MOST_BYTES);
-        if self.queue.len() < LEAST_BACKLOG && eighths == 0 {
+        let least = if reliable {
+            LEAST_BACKLOG
+        } else {
+            LEAST_DATAGRAM_BACKLOG
+        };
+        if self.queue.len() < least && eighths == 0 {
             return (Turn::Later, Pressure::NONE);
         }
         let backlog = Backlog {
@@ -133,7 +141,7 @@ mod tests {
             let now = Time::after_origin(Duration::from_millis(millisecond));
             waiting.begin_batch(16);
             for _ in 0..offered {
-                match waiting.next_turn(now) {
+                match waiting.next_turn(now, true) {
                     (_, pressure) if pressure.sheds(Class::Call) => {}
                     (Turn::Now, _) => {
                         waiting.note_served();

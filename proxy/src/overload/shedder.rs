@@ -107,6 +107,11 @@ impl Shedder {
         admitted
     }
 
+    /// Whether calls are being shed, and there is no time to answer them.
+    pub(crate) fn drops_calls(&mut self, now: Time) -> bool {
+        self.pressure.sheds(Class::Call) && self.credit(now) < COST_OF_REFUSAL
+    }
+
     pub(crate) fn note_served(&mut self) {
         self.credit = (self.credit + EARNED_BY_SERVING).min(MOST_CREDIT);
     }

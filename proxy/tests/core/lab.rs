@@ -160,7 +160,9 @@ impl Lab {
             return false;
         };
         let mut out = Outbox::default();
-        self.engines[worker].handle_message(self.now, flow, message, &mut out);
+        if !self.engines[worker].drops_unparsed(self.now, message) {
+            self.engines[worker].handle_message(self.now, flow, message, &mut out);
+        }
         assert!(out.handovers.is_empty(), "the SPI names the wrong worker");
         self.flush(out);
         true

@@ -407,3 +407,30 @@ fn behind_a_nat_nobody_displaces_a_neighbour() {
         lab.last(&phone.at(5070), status);
     }
 }
+
+#[test]
+fn an_emergency_call_and_a_reinvite_are_found_among_calls_that_are_dropped() {
+    let (mut lab, phone, sas, _) = registered();
+    sas.send(&phone.request("INVITE", CALLEE, ""), &mut lab);
+    lab.receive(SCSCF, response(&lab.last(SCSCF, "INVITE"), 200, ""));
+    let route = field(&sas.last(&lab, "200"), "Record-Route").to_owned();
+    lab.set_pressure(crate::shedding::pressure(60));
+    let flood = |lab: &mut Lab| {
+        lab.reset();
+        for _ in 0..1_200 {
+            sas.send(&lab.unique(phone.request("INVITE", CALLEE, "")), lab);
+        }
+    };
+    flood(&mut lab);
+    flood(&mut lab);
+    assert!(lab.sent.is_empty());
+
+    for uri in ["tel:1-1-2", "URN:service:sos.fire", " sip:112@ims.example"] {
+        sas.send(&lab.unique(phone.request("INVITE", uri, "")), &mut lab);
+    }
+    assert_eq!(lab.all(ECSCF[0], "INVITE").count(), 3);
+    let fields = format!("{}Route: {route}\r\n", crate::lab::ANSWERED);
+    let reinvite = phone.request("INVITE", CALLEE, &fields);
+    sas.send(&reinvite.replace("CSeq: 1", "CSeq: 2"), &mut lab);
+    lab.last(SCSCF, "INVITE");
+}
