@@ -8,9 +8,9 @@ use mayday_sip::HeaderName::{
 };
 use mayday_sip::Method;
 
+use crate::account::Subscriber;
 use crate::node::{Node, Outgoing};
 use crate::sip::{Sip, address_of, random_token, uri_in, via};
-use crate::subscriber::Subscriber;
 use crate::{Result, digest};
 
 /// An LTE cell of the test network 001-01.

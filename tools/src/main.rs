@@ -1,5 +1,6 @@
 //! The other ends of a P-CSCF, for labs: handset, S-CSCF and E-CSCF.
 
+mod account;
 mod demo;
 mod digest;
 mod ecscf;
@@ -7,6 +8,7 @@ mod handset;
 mod node;
 mod scscf;
 mod sip;
+#[allow(dead_code)]
 mod subscriber;
 
 use std::io::{self, ErrorKind};
@@ -25,8 +27,10 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let Command::Demo = Command::parse();
-    let Err(error) = demo::run(&mut io::stdout()) else {
+    let outcome = match Command::parse() {
+        Command::Demo => demo::run(&mut io::stdout()),
+    };
+    let Err(error) = outcome else {
         return ExitCode::SUCCESS;
     };
     // A reader such as `head` may leave early, and wants no complaint.

@@ -9,9 +9,9 @@ use mayday_sip::HeaderName::{
 };
 use mayday_sip::{Method, parse_ip};
 
+use crate::account::Subscriber;
 use crate::node::{Node, Outgoing};
 use crate::sip::{SIP_PORT, Sip, Start, address_of, random_token, uri_in, via};
-use crate::subscriber::Subscriber;
 use crate::{Result, digest};
 
 const REGISTRATION_SECONDS: u32 = 3600;

@@ -9,12 +9,12 @@ use mayday_sip::{MAX_MESSAGE_BYTES, Method};
 
 use super::ladder::{Arrow, Ladder};
 use crate::Result;
+use crate::account::Subscriber;
 use crate::ecscf::Ecscf;
 use crate::handset::Handset;
 use crate::node::{Node, Outgoing};
 use crate::scscf::Scscf;
 use crate::sip::Sip;
-use crate::subscriber::Subscriber;
 
 pub(super) const MAYDAY: &str = "Mayday";
 pub(super) const ALICE: &str = "Alice";
