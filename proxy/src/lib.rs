@@ -12,6 +12,7 @@ mod io;
 mod ipsec;
 mod metrics;
 mod overload;
+mod policy;
 mod pool;
 mod registration;
 mod security;
@@ -33,5 +34,8 @@ pub mod internals {
     pub use crate::flow::{Flow, ListenerId, Sa, Side, Transport, WorkerId};
     pub use crate::ipsec::{Conduit, Esp, Inner};
     pub use crate::overload::{Backlog, Gauge, Pressure};
+    pub use crate::policy::{
+        Command, Description, EpsIdentities, Event, Exchange, Opening, SessionId,
+    };
     pub use crate::time::Time;
 }

@@ -5,6 +5,7 @@ mod edge;
 mod error;
 mod ipsec;
 mod model;
+mod pcrf;
 mod presets;
 mod reader;
 mod schema;
@@ -22,6 +23,7 @@ pub use error::ConfigError;
 pub(crate) use ipsec::Ipsec;
 pub use model::Config;
 pub(crate) use model::*;
+pub(crate) use pcrf::Pcrf;
 pub(crate) use tls::Tls;
 
 impl Config {

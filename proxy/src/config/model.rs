@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::{Ipsec, Tls};
+use super::{Ipsec, Pcrf, Tls};
 use crate::dns::Query;
 use crate::flow::{Destination, Endpoint, ListenerId, Side, Transport};
 
@@ -27,6 +27,7 @@ pub struct Config {
     pub(crate) core: Core,
     pub(crate) emergency: Emergency,
     pub(crate) roaming: Vec<Partner>,
+    pub(crate) pcrf: Option<Pcrf>,
     pub(crate) limits: Limits,
     pub(crate) timers: Timers,
     pub(crate) radio: Radio,
@@ -262,6 +263,10 @@ pub(crate) struct Emergency {
     pub(crate) test_calls: bool,
     /// The URIs and domains whose callbacks are honoured. When absent, all are.
     pub(crate) psaps: Option<Vec<String>>,
+    /// Whether a refused visitor is told to call anonymously, where that is served.
+    pub(crate) anonymous_action: bool,
+    /// The longest life of a registration that we grant ourselves.
+    pub(crate) registration_expires: Duration,
     pub(crate) reject: Reject,
 }
 
@@ -307,6 +312,10 @@ pub(crate) enum RejectContact {
 pub(crate) struct Partner {
     /// Home domains of its subscribers, in lower case.
     pub(crate) domains: Vec<String>,
+    /// Whether its IMS can be reached from here.
+    pub(crate) interconnect: bool,
+    /// If not: whether its subscribers may register by the identities that the PCRF has.
+    pub(crate) giba: bool,
     /// Mobile country codes of its country.
     pub(crate) mcc: Vec<u16>,
     pub(crate) numbers: Vec<Number>,

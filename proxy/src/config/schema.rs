@@ -15,6 +15,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "ipsec",
             "emergency",
             "roaming",
+            "pcrf",
             "limits",
             "timers",
             "dns",
@@ -65,6 +66,8 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "through_scscf",
             "test_calls",
             "psaps",
+            "anonymous_action",
+            "registration_expires",
             "country",
             "numbers",
             "reject",
@@ -94,7 +97,33 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "contact",
         ],
     ),
-    ("roaming", &["domains", "mcc", "country", "numbers"]),
+    (
+        "roaming",
+        &[
+            "domains",
+            "mcc",
+            "country",
+            "numbers",
+            "interconnect",
+            "giba",
+        ],
+    ),
+    (
+        "pcrf",
+        &[
+            "peers",
+            "origin_host",
+            "origin_realm",
+            "destination_realm",
+            "source",
+            "timeout",
+            "watchdog",
+            "emergency_wait",
+            "identities",
+            "on_failure",
+            "loss_grace",
+        ],
+    ),
     (
         "limits",
         &[
@@ -118,14 +147,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
 ];
 
 /// Names reserved for features that this release lacks.
-const RESERVED: &[&str] = &[
-    "pcrf",
-    "admin",
-    "state",
-    "af_xdp",
-    "roaming.interconnect",
-    "roaming.giba",
-];
+const RESERVED: &[&str] = &["admin", "state", "af_xdp"];
 
 /// Refuses the first unknown name in `section` or below it.
 pub(super) fn check(section: &Section<'_>) -> Result<()> {

@@ -40,12 +40,15 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
         core: core(&core_section, &listeners)?,
         emergency: emergency(&root.section("emergency")?, &node, &listeners)?,
         roaming: roaming(root, &node)?,
+        pcrf: root.optional("pcrf", |value| super::pcrf::read(&value.section()?, &node))?,
         limits: limits(&root.section("limits")?)?,
         timers: core_timers,
         radio: timers::radio(&timers_section.section("radio")?, core_timers)?,
         session_timers: timers::session(&timers_section)?,
-        dns_servers: texts(&root.section("dns")?, "servers", syntax::name_server)?
-            .unwrap_or_default(),
+        dns_servers: texts(&root.section("dns")?, "servers", |text| {
+            syntax::server(text, 53)
+        })?
+        .unwrap_or_default(),
         node,
         listeners,
     };
@@ -258,6 +261,11 @@ fn emergency(section: &Section<'_>, node: &Node, listeners: &[Listener]) -> Resu
             .optional("test_calls", Value::boolean)?
             .unwrap_or(true),
         psaps: texts(section, "psaps", psap)?,
+        anonymous_action: section
+            .optional("anonymous_action", Value::boolean)?
+            .unwrap_or(true),
+        registration_expires: duration(section, "registration_expires", ["1s", "7d"])?
+            .unwrap_or(Duration::from_hours(1)),
         reject: reject(&section.section("reject")?)?,
     })
 }
@@ -381,6 +389,10 @@ fn roaming(root: &Section<'_>, node: &Node) -> Result<Vec<Partner>> {
             mcc.extend(preset.into_iter().flat_map(Preset::codes));
         }
         Ok(Partner {
+            interconnect: section
+                .optional("interconnect", Value::boolean)?
+                .unwrap_or(true),
+            giba: section.optional("giba", Value::boolean)?.unwrap_or(false),
             mcc,
             numbers: numbers(&section, preset)?.unwrap_or_default(),
             domains,

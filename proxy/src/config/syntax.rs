@@ -171,10 +171,10 @@ pub(super) fn peer_uri(text: &str) -> Result<PeerUri> {
 }
 
 /// `IP` or `IP:PORT`.
-pub(super) fn name_server(text: &str) -> Result<SocketAddr> {
+pub(super) fn server(text: &str, default_port: u16) -> Result<SocketAddr> {
     match text.parse() {
-        Ok(IpAddr::V6(_)) => endpoint(&format!("[{text}]"), Some(53)),
-        _ => endpoint(text, Some(53)),
+        Ok(IpAddr::V6(_)) => endpoint(&format!("[{text}]"), Some(default_port)),
+        _ => endpoint(text, Some(default_port)),
     }
 }
 

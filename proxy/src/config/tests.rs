@@ -125,6 +125,10 @@ fn the_manual_lists_every_key_with_its_true_default() {
                     );
                 }
                 "roaming" | "tls" => {}
+                "pcrf" if is_literal => {
+                    let with = |setting| set(section, &format!("peers = '127.0.0.1'\n{setting}"));
+                    assert_same(&with(&*setting), &with(""));
+                }
                 "ipsec" => assert_same(&set(section, &setting), &set(section, "")),
                 _ if is_literal => assert_same(&set(section, &setting), &defaults),
                 _ => {}
@@ -282,11 +286,7 @@ fn features_that_this_release_lacks_are_named_as_such() {
     let words = "is not supported by this release";
     assert_refused("node", &[("backend = 'af_xdp'", words)]);
     assert_refused("access", &[("listen = ['sctp:127.0.0.1:5061']", words)]);
-    assert_refused(
-        "[roaming]",
-        &[("interconnect = false", words), ("giba = true", words)],
-    );
-    for section in ["pcrf", "admin", "state", "af_xdp"] {
+    for section in ["admin", "state", "af_xdp"] {
         let error = refusal(&with(section, "key = 1").0);
         assert_eq!(
             error,

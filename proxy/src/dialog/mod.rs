@@ -14,6 +14,7 @@ pub(crate) use table::Dialogs;
 
 use crate::engine::Shared;
 use crate::flow::{Destination, Endpoint};
+use crate::policy::Session;
 use crate::registration::{Association, Pinned, Registration, Registrations};
 use crate::security::{Key, Keys};
 use crate::time::Time;
@@ -63,6 +64,8 @@ pub(crate) struct Dialog {
     legs: Vec<Leg>,
     /// Its entry in the table of GRUUs.
     gruu: Option<Key>,
+    /// Present while a PCRF follows the call.
+    pub(crate) session: Option<Box<Session>>,
 }
 
 /// The registration that a dialog was made within.
@@ -173,6 +176,8 @@ enum Effect {
     Create,
     Refresh,
     End,
+    /// Its response may have an answer for the PCRF, and no more.
+    Describe,
     /// Starts a subscription within a call.
     Subscribe,
     /// Ends one.
@@ -222,6 +227,15 @@ impl Dialog {
     pub(crate) fn route(&self, leg: LegId, method: Method) -> Option<&RouteSet> {
         let leg = self.legs.iter().find(|known| known.id == leg)?;
         leg.takes(method).then_some(&leg.route)
+    }
+
+    /// The route to the far party of a call that has been answered.
+    pub(crate) fn confirmed_route(&self) -> Option<&RouteSet> {
+        let leg = self
+            .legs
+            .iter()
+            .find(|leg| leg.state == LegState::Confirmed);
+        leg.map(|leg| &leg.route)
     }
 
     /// The association of the dialog's flow, while its user is registered there.
@@ -313,8 +327,12 @@ impl Dialog {
         } else {
             self.prolong_call(shared, now);
         }
+        if let Some(session) = &mut self.session {
+            session.handle_request(shared, request);
+        }
         match request.method {
             Method::Bye => Some(Effect::End),
+            Method::Prack if self.session.is_some() => Some(Effect::Describe),
             // These fail on their own without harm to a call (RFC 5057 5.1).
             Method::Notify if !self.subscription => terminates.then_some(Effect::Unsubscribe),
             Method::Subscribe | Method::Refer if !self.subscription => {
@@ -340,6 +358,18 @@ impl Dialog {
         let success = outcome
             .response
             .filter(|_| (200..300).contains(&outcome.status));
+        if let Some(session) = &mut self.session
+            && let Some(response) = outcome.response.filter(|_| outcome.status < 300)
+            && matches!(
+                used.effect,
+                Effect::Create | Effect::Refresh | Effect::Describe
+            )
+        {
+            // Of several forks that answer, the first is the call.
+            let is_of_call =
+                success.is_some() && outcome.concludes && used.effect != Effect::Describe;
+            session.handle_response(shared, response, outcome.core_peer.is_none(), is_of_call);
+        }
         if let Some(response) = success.filter(|_| self.subscription && outcome.concludes) {
             self.subscribe_for(shared, now, response.value(HeaderName::Expires));
         }
@@ -375,7 +405,7 @@ impl Dialog {
                 self.prolong_call(shared, now);
             }
             (Effect::End, ..) => leg.state = LegState::Ended,
-            (Effect::Subscribe | Effect::Unsubscribe, ..) => {}
+            (Effect::Describe | Effect::Subscribe | Effect::Unsubscribe, ..) => {}
             (_, 481, _) if !emergency => leg.state = LegState::Ended,
             (_, _, Some(response)) if outcome.core_peer.is_some() => {
                 leg.route
@@ -436,10 +466,12 @@ impl Dialog {
         self.expires.min(self.session_expires)
     }
 
+    fn is_hung_up(&self) -> bool {
+        self.creating == 0 && !self.has(LegState::Confirmed)
+    }
+
     fn is_over(&self) -> bool {
-        self.creating == 0
-            && !self.has(LegState::Confirmed)
-            && (self.inner_subscriptions == 0 || !self.has(LegState::HungUp))
+        self.is_hung_up() && (self.inner_subscriptions == 0 || !self.has(LegState::HungUp))
     }
 
     fn has(&self, state: LegState) -> bool {

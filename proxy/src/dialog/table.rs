@@ -10,9 +10,10 @@ use super::{
 };
 use crate::engine::Shared;
 use crate::flow::{Endpoint, Side};
+use crate::policy::{Session, SessionId};
 use crate::registration::Registrations;
 use crate::security::Key;
-use crate::table::{Resolution, Slot, Table};
+use crate::table::{Recent, Resolution, Slot, Table};
 use crate::time::Time;
 use crate::wire::request::{Request, is_target_refresh};
 
@@ -20,8 +21,13 @@ use crate::wire::request::{Request, is_target_refresh};
 /// first moment; this only frees its memory.
 const SWEEP: Duration = Duration::from_secs(120);
 
+/// The same for one with an Rx session, which holds a bearer.
+const SESSION_SWEEP: Duration = Duration::from_secs(2);
+
 pub(crate) struct Dialogs {
     table: Table<Dialog>,
+    /// Those that we have ended ourselves.
+    released: Recent<()>,
 }
 
 /// The dialog that a request claims to belong to.
@@ -36,11 +42,23 @@ impl Dialogs {
     pub(crate) fn new() -> Self {
         Self {
             table: Table::new(Resolution::COARSE),
+            released: Recent::new(),
         }
     }
 
     pub(crate) fn len(&self) -> usize {
         self.table.len()
+    }
+
+    /// The key of the dialogs that `request` would make.
+    pub(crate) fn key_of_new(shared: &Shared, handset: Endpoint, request: &Request) -> Key {
+        Dialog::key_of(
+            &shared.keys,
+            handset,
+            role_in(request),
+            request.call_id,
+            request.from_tag,
+        )
     }
 
     /// Starts to follow the dialogs that `request` will make.
@@ -59,18 +77,7 @@ impl Dialogs {
             emergency,
             radio,
         } = party;
-        let role = if request.top.source.side == Side::Access {
-            Role::Originating
-        } else {
-            Role::Terminating
-        };
-        let key = Dialog::key_of(
-            &shared.keys,
-            handset,
-            role,
-            request.call_id,
-            request.from_tag,
-        );
+        let key = Self::key_of_new(shared, handset, request);
         let slot = self.table.reserve(key);
         // A request that is sent again with credentials, or forked twice to the handset, shares it.
         let mut dialog = match self.table.take(slot) {
@@ -100,13 +107,14 @@ impl Dialogs {
                     session_expires: Time::NEVER,
                     legs,
                     gruu,
+                    session: None,
                 }
             }
         };
         dialog.creating = dialog.creating.saturating_add(1);
         dialog.expires = now + shared.config.limits.dialog_lifetime;
         let mut leg = LegId(0);
-        match role {
+        match role_in(request) {
             Role::Originating => save_gruu(shared, &mut dialog, request),
             Role::Terminating => {
                 leg = LegId::of(request.from_tag);
@@ -139,17 +147,8 @@ impl Dialogs {
         handset: Endpoint,
         request: &Request,
     ) -> Option<(Found, &Dialog)> {
-        let (handset_tag, core_tag) = match request.top.source.side {
-            Side::Access => (request.from_tag, request.to_tag),
-            Side::Core => (request.to_tag, request.from_tag),
-        };
-        [
-            (Role::Originating, handset_tag),
-            (Role::Terminating, core_tag),
-        ]
-        .into_iter()
-        .find_map(|(role, initiator_tag)| {
-            let key = Dialog::key_of(&shared.keys, handset, role, request.call_id, initiator_tag);
+        let (mut keys, core_tag) = keys_named_by(shared, handset, request);
+        keys.find_map(|key| {
             let slot = self.table.find(key)?;
             Some((
                 Found {
@@ -160,6 +159,42 @@ impl Dialogs {
                 self.table.get(slot)?,
             ))
         })
+    }
+
+    /// Whether an in-dialog request names a dialog that we have lately ended.
+    pub(crate) fn was_released(
+        &self,
+        shared: &Shared,
+        now: Time,
+        handset: Endpoint,
+        request: &Request,
+    ) -> bool {
+        let (mut keys, _) = keys_named_by(shared, handset, request);
+        keys.any(|key| self.released.get(key, now).is_some())
+    }
+
+    /// Gives a dialog that has just been created the session that `make` makes from its key.
+    pub(crate) fn attach(
+        &mut self,
+        now: Time,
+        used: DialogUse,
+        make: impl FnOnce(Key, &mut Dialog) -> Box<Session>,
+    ) {
+        if let Some(slot) = self.table.find(used.dialog)
+            && let Some(dialog) = self.table.get_mut(slot)
+        {
+            dialog.session = Some(make(used.dialog, dialog));
+            let review = next_review(dialog, now);
+            self.table.schedule(slot, now, review);
+        }
+    }
+
+    /// Forgets the dialog of a session, and hands it over to be ended.
+    pub(crate) fn release(&mut self, shared: &Shared, now: Time, id: SessionId) -> Option<Dialog> {
+        let slot = self.table.find(id.owner)?;
+        (self.table.get(slot)?.session.as_ref()).filter(|session| session.id == id)?;
+        self.released.insert(id.owner, (), now + SWEEP);
+        self.remove(shared, slot)
     }
 
     /// Takes an in-dialog request whose sender has been checked. `None` if its leg does not exist.
@@ -221,11 +256,16 @@ impl Dialogs {
             return;
         };
         dialog.handle_outcome(shared, now, used, outcome);
+        if dialog.is_hung_up()
+            && let Some(session) = dialog.session.take()
+        {
+            session.close(shared);
+        }
         if dialog.is_over() {
             self.remove(shared, slot);
         } else if dialog.subscription || dialog.session_expires < now + SWEEP {
-            let deadline = dialog.deadline().min(now + SWEEP);
-            self.table.schedule(slot, now, deadline);
+            let review = next_review(dialog, now);
+            self.table.schedule(slot, now, review);
         }
     }
 
@@ -246,16 +286,14 @@ impl Dialogs {
                     .reach(&shared.registry.pin(), registrations, now)
                     .is_some()
         });
-        match alive.map(Dialog::deadline) {
-            Some(expires) if expires > now => {
-                self.table.schedule(slot, now, expires.min(now + SWEEP))
-            }
+        match alive.map(|dialog| next_review(dialog, now)) {
+            Some(review) if review > now => self.table.schedule(slot, now, review),
             Some(_) => self.table.schedule(
                 slot,
                 now,
                 now + shared.config.limits.dialog_lifetime.min(SWEEP),
             ),
-            None => self.remove(shared, slot),
+            None => _ = self.remove(shared, slot),
         }
         true
     }
@@ -264,11 +302,49 @@ impl Dialogs {
         self.table.next_deadline()
     }
 
-    fn remove(&mut self, shared: &Shared, slot: Slot) {
+    fn remove(&mut self, shared: &Shared, slot: Slot) -> Option<Dialog> {
         self.table
             .remove(slot)
-            .inspect(|dialog| release(shared, dialog));
+            .inspect(|dialog| release(shared, dialog))
     }
+}
+
+fn next_review(dialog: &Dialog, now: Time) -> Time {
+    let sweep = if dialog.session.is_some() {
+        SESSION_SWEEP
+    } else {
+        SWEEP
+    };
+    dialog.deadline().min(now + sweep)
+}
+
+/// That of the handset, in a dialog that `request` makes.
+fn role_in(request: &Request) -> Role {
+    match request.top.source.side {
+        Side::Access => Role::Originating,
+        Side::Core => Role::Terminating,
+    }
+}
+
+/// The keys that the dialog of an in-dialog request may have, and the tag of the core's party.
+fn keys_named_by<'a>(
+    shared: &'a Shared,
+    handset: Endpoint,
+    request: &Request<'a>,
+) -> (impl Iterator<Item = Key> + use<'a>, &'a [u8]) {
+    let (handset_tag, core_tag) = match request.top.source.side {
+        Side::Access => (request.from_tag, request.to_tag),
+        Side::Core => (request.to_tag, request.from_tag),
+    };
+    let (roles, call_id) = (
+        [
+            (Role::Originating, handset_tag),
+            (Role::Terminating, core_tag),
+        ],
+        request.call_id,
+    );
+    let key = move |(role, tag)| Dialog::key_of(&shared.keys, handset, role, call_id, tag);
+    (roles.into_iter().map(key), core_tag)
 }
 
 fn save_gruu(shared: &Shared, dialog: &mut Dialog, request: &Request) {
@@ -287,6 +363,9 @@ fn save_gruu(shared: &Shared, dialog: &mut Dialog, request: &Request) {
 }
 
 fn release(shared: &Shared, dialog: &Dialog) {
+    if let Some(session) = &dialog.session {
+        session.close(shared);
+    }
     if dialog.emergency {
         shared.directory.count_flow(dialog.flow.name(), -1);
     }

@@ -1,12 +1,13 @@
 //! The cases in which an emergency request does not go straight to an E-CSCF (TS 24.229 5.2.10.3
 //! to 5.2.10.5).
 
-use mayday_sip::{HeaderName, MediaType, Message, sdp_lines};
+use mayday_sip::{Message, sdp_lines};
 
 use super::{Service, is_access_of, visited_country};
 use crate::config::Config;
 use crate::metrics::Reason;
 use crate::registration::Registration;
+use crate::wire::request::sdp_of;
 use crate::wire::route::RouteSet;
 
 /// Fails with the reason for a 380.
@@ -31,7 +32,7 @@ pub(crate) fn screen(
         Err(Reason::ServiceRejected)
     } else if is_access_of(message, &reject.access_types) {
         Err(Reason::AccessRejected)
-    } else if offers_circuit_switched(message) {
+    } else if sdp_of(message).any(describes_circuit_switched) {
         Err(Reason::CircuitSwitched)
     } else if reject.outbound_roamers && normal.is_some_and(is_outbound_roamer) {
         Err(Reason::OutboundRoamer)
@@ -55,20 +56,6 @@ pub(crate) fn route_through_scscf<'a>(
         registration.is_own_subscriber && visited_country(message, &config.node.mcc).is_none();
     (is_at_home && !registration.deregistered && !route.values.is_empty() && !route.strict)
         .then_some(route)
-}
-
-fn offers_circuit_switched(message: &Message) -> bool {
-    let Some(media_type) = message.value(HeaderName::ContentType).map(MediaType::new) else {
-        return false;
-    };
-    let is_sdp = |media_type: &MediaType| media_type.is("application/sdp");
-    if is_sdp(&media_type) {
-        return describes_circuit_switched(message.body());
-    }
-    let mut parts = media_type.parts(message.body()).into_iter().flatten();
-    parts.any(|part| {
-        part.media_type.as_ref().is_some_and(is_sdp) && describes_circuit_switched(part.body)
-    })
 }
 
 /// RFC 7195 5.2.1, 5.2.2.

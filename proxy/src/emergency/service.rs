@@ -65,6 +65,11 @@ impl<'a> Service<'a> {
         Some(Self(&name[..Self::SOS.0.len() + sub_services]))
     }
 
+    /// As Service-URN has it (TS 29.214 5.3.23).
+    pub(crate) fn label(self) -> Box<[u8]> {
+        self.0.to_ascii_lowercase().into()
+    }
+
     /// Whether this is `other` or one of its sub-services.
     pub(crate) fn is_within(self, other: Service) -> bool {
         match self.0.split_at_checked(other.0.len()) {

@@ -10,10 +10,10 @@ use super::outbox::HandoverKind;
 use super::responses::Response;
 use super::{Proxy, Shared};
 use crate::dialog::route_of_response;
-use crate::flow::{Endpoint, Flow};
+use crate::flow::{Destination, Endpoint, Flow};
 use crate::metrics::Reason;
 use crate::overload::Rank;
-use crate::security::FlowToken;
+use crate::security::{FlowToken, Key};
 use crate::table::Slot;
 use crate::time::Time;
 use crate::transaction::{
@@ -270,6 +270,16 @@ impl Proxy<'_> {
 
     /// RFC 3261 16.10. The request is tried nowhere else afterwards.
     pub(super) fn cancel(&mut self, transaction: &mut Transaction, cancel: &Message) {
+        let reason: Vec<u8> = cancel
+            .headers_named(HeaderName::Reason)
+            .flat_map(|header| header.line)
+            .copied()
+            .collect();
+        self.cancel_for(transaction, &reason);
+    }
+
+    /// `reason` holds the Reason fields of our CANCEL.
+    pub(super) fn cancel_for(&mut self, transaction: &mut Transaction, reason: &[u8]) {
         let pending = transaction.is_pending();
         if let Some(downstream) = transaction
             .downstream
@@ -277,15 +287,10 @@ impl Proxy<'_> {
             .filter(|downstream| pending && !downstream.cancelled)
         {
             downstream.cancelled = true;
-            let reason: Vec<u8> = cancel
-                .headers_named(HeaderName::Reason)
-                .flat_map(|header| header.line)
-                .copied()
-                .collect();
             downstream
                 .attempts
                 .iter_mut()
-                .for_each(|attempt| attempt.client.cancel(&mut self.link, &reason));
+                .for_each(|attempt| attempt.client.cancel(&mut self.link, reason));
         }
     }
 
@@ -313,14 +318,23 @@ impl Proxy<'_> {
         };
         self.link
             .send(to, |out| dialog.write_ack(out, &shared.own, branch));
+        self.send_bye(key, transaction.handset, to, |out, branch| {
+            dialog.write_bye(out, &shared.own, branch)
+        });
+    }
 
-        let transactions = &mut self.state.transactions;
+    /// Sends a BYE of our own, unless its transaction `key` exists.
+    pub(super) fn send_bye(
+        &mut self,
+        key: Key,
+        handset: Endpoint,
+        to: Destination,
+        write: impl FnOnce(&mut Vec<u8>, Branch),
+    ) {
+        let (shared, transactions) = (self.shared, &mut self.state.transactions);
         let bye = transactions.take_by_key(key).unwrap_or_else(|| {
-            let mut bye =
-                transactions.create(key, Method::Bye, transaction.handset, transaction.emergency);
-            let draft = self
-                .link
-                .draft(|out| dialog.write_bye(out, &shared.own, bye.branch(0)));
+            let mut bye = transactions.create(key, Method::Bye, handset, self.link.emergency);
+            let draft = self.link.draft(|out| write(out, bye.branch(0)));
             let downstream = bye.downstream.insert(Box::new(Downstream::new(
                 Purpose::Relay,
                 None,

@@ -4,8 +4,10 @@
 //! them, and sleeps no longer than [`Engine::poll_timeout`] says.
 
 mod agreement;
+mod bearers;
 mod failover;
 mod forwarding;
+mod identification;
 mod keep_alive;
 mod originating;
 mod outbox;
@@ -18,6 +20,7 @@ mod reg_event;
 mod register;
 mod rescue;
 mod responses;
+mod roamer;
 mod shared;
 #[cfg(feature = "internals")]
 mod stages;
@@ -37,6 +40,7 @@ use crate::emergency::Prober;
 use crate::flow::{Destination, Endpoint, Flow, Side, WorkerId, owner, steering_hash};
 use crate::metrics::{Counters, Reason};
 use crate::overload::{Challenges, Outcome, Pressure, Shedder, SourceRate, Turn};
+use crate::policy::Queries;
 use crate::registration::Registrations;
 use crate::table::Recent;
 use crate::time::Time;
@@ -64,6 +68,7 @@ struct State {
     source_rate: Option<SourceRate>,
     prober: Option<Prober>,
     parking: Parking,
+    queries: Queries,
     /// Room for a message that must be rewritten before it is handled.
     scratch: Vec<u8>,
 }
@@ -93,6 +98,7 @@ impl Engine {
             source_rate: config.limits.source_rate.map(SourceRate::new),
             prober: probe_interval.map(|interval| Prober::new(interval, now)),
             parking: Parking::default(),
+            queries: Queries::new(worker),
             scratch: Vec::new(),
         };
         Self {
@@ -197,6 +203,7 @@ impl Engine {
         self.run(now, out, |proxy| {
             proxy.resume_parked();
             let (shared, batch) = (proxy.shared, 0..TIMERS_PER_CALL);
+            (batch.clone()).all(|_| proxy.resume_overdue() || proxy.handle_rx_event());
             if let Some(prober) = &mut proxy.state.prober {
                 prober.handle_timeout(shared, &mut proxy.link);
             }
@@ -230,6 +237,9 @@ impl Engine {
             parking,
             ..
         } = &self.state;
+        if self.shared.config.pcrf.is_some() && self.shared.rx.has_events(self.worker) {
+            return Some(Time::default());
+        }
         let probe = prober
             .as_ref()
             .map_or(Time::NEVER, |prober| prober.next_round);
@@ -238,6 +248,7 @@ impl Engine {
             .min(dialogs.next_deadline())
             .min(registrations.next_deadline())
             .min(self.state.next_subscribe())
+            .min(self.state.queries.next_deadline())
             .min(parking.next_deadline());
         Some(probe.min(tables)).filter(|&deadline| deadline != Time::NEVER)
     }

@@ -13,13 +13,13 @@ use crate::emergency::{
 use crate::flow::Endpoint;
 use crate::metrics::Reason;
 use crate::overload::{Class, Rank};
+use crate::policy::Eps;
 use crate::pool::{Hop, PeerSet};
 use crate::registration::{Association, Pinned, Registration};
 use crate::security::policing::Policy;
 use crate::security::{FlowToken, Key};
 use crate::transaction::{Purpose, Server, Transaction};
 use crate::wire::forward::{Forward, Routing, Target};
-use crate::wire::own::OwnNames;
 use crate::wire::reply::{Answered, write_head};
 use crate::wire::request::{Refusal, Request, is_target_refresh};
 use crate::wire::route::{RouteSet, sip_uri_in};
@@ -31,6 +31,8 @@ pub(super) struct Origin<'a> {
     pub(super) key: Key,
     pub(super) handset: Endpoint,
     pub(super) registration: Option<&'a Registration>,
+    /// With no registration, who the PCRF says it is.
+    pub(super) eps: Option<&'a Eps>,
 }
 
 impl<'a> Origin<'a> {
@@ -46,7 +48,7 @@ impl<'a> Origin<'a> {
             routing: Routing::Set(route),
             record_route: creates_dialog(self.request.method)
                 .then(|| FlowToken::for_dialog(&shared.keys, self.handset, service.is_some())),
-            policy: if self.registration.is_some() {
+            policy: if self.registration.is_some() || self.eps.is_some() {
                 Policy::FROM_HANDSET
             } else {
                 Policy::FROM_UNREGISTERED
@@ -57,7 +59,7 @@ impl<'a> Origin<'a> {
     pub(super) fn put_fields(
         &self,
         out: &mut Vec<u8>,
-        own: &OwnNames,
+        shared: &Shared,
         icid: &Icid,
         (emergency, through_scscf): (bool, bool),
     ) {
@@ -66,7 +68,12 @@ impl<'a> Origin<'a> {
                 .identities
                 .put_asserted(out, self.request.message, emergency);
         }
-        own.put_charging_vector(out, icid, !emergency || through_scscf);
+        if let Some(eps) = self.eps {
+            eps.put_asserted(out, &shared.config);
+        }
+        shared
+            .own
+            .put_charging_vector(out, icid, !emergency || through_scscf);
     }
 }
 
@@ -109,7 +116,9 @@ impl Proxy<'_> {
             }
         };
         match request.method {
-            Method::Cancel if self.await_cancelled(request) => Ok(()),
+            Method::Cancel if self.hold_cancel(request, key) || self.await_cancelled(request) => {
+                Ok(())
+            }
             Method::Cancel => Err(unless_stranger(Reason::NoTransaction).into()),
             Method::Register => self.register(request, key, association),
             _ if request.is_in_dialog() => {
@@ -127,6 +136,11 @@ impl Proxy<'_> {
                     return self.originate(&request.without_to_tag(), key, association);
                 }
                 request.validate(false)?;
+                // TS 24.229 5.2.8.1.3.
+                let name = claimed.map_or(request.source(), |association| association.handset);
+                if self.state.dialogs.was_released(shared, now, name, request) {
+                    return Err(Reason::NoDialog.into());
+                }
                 Err(unless_stranger(Reason::NotInDialog).into())
             }
             _ => self.originate(request, key, association),
@@ -150,6 +164,7 @@ impl Proxy<'_> {
                     key,
                     handset,
                     registration: sos.or(normal),
+                    eps: None,
                 },
                 found,
             );
@@ -186,6 +201,7 @@ impl Proxy<'_> {
             key,
             handset,
             registration: normal,
+            eps: None,
         };
         if is_test(request.uri) && shared.config.emergency.test_calls {
             return Ok(self.originate_test(&origin)?);
@@ -243,6 +259,17 @@ impl Proxy<'_> {
         let sent =
             screen(&shared.config, request.message, found.service, registration).and_then(|()| {
                 self.check_room(request)?;
+                let eps = match registration {
+                    Some(_) => Eps::default(),
+                    None if let Some(eps) = self.identify(request, origin.key, found.service) => {
+                        eps
+                    }
+                    None => return Ok(()),
+                };
+                let origin = &Origin {
+                    eps: eps.names_user().then_some(&eps),
+                    ..*origin
+                };
                 let mut pool = shared.ecscfs.pool();
                 let mut peer = pool
                     .choose(PeerSet::default(), self.link.now, origin.key)
@@ -278,7 +305,9 @@ impl Proxy<'_> {
             key,
             handset,
             registration,
+            ..
         } = *origin;
+        self.check_pcrf(request)?;
         self.check_throttle(request.method, hop.to, Rank::New(Class::Call))?;
         let through_scscf = matches!(purpose, Purpose::Emergency(caller) if caller.through_scscf);
         let icid = Icid::new(key, now);
@@ -296,7 +325,7 @@ impl Proxy<'_> {
             &mut self.state.transactions,
             &mut self.link,
             |out| {
-                origin.put_fields(out, &shared.own, &icid, (emergency, through_scscf));
+                origin.put_fields(out, shared, &icid, (emergency, through_scscf));
             },
         )?;
         let dialog = creates_dialog(request.method).then(|| {
@@ -308,7 +337,9 @@ impl Proxy<'_> {
                 emergency,
                 radio: self.link.radio,
             };
-            self.state.dialogs.create(shared, now, request, party, icid)
+            let used = self.state.dialogs.create(shared, now, request, party, icid);
+            self.open_session((request, key), used, registration, service);
+            used
         });
         self.keep(request, transaction, dialog);
         Ok(())

@@ -55,15 +55,12 @@ impl Proxy<'_> {
         } else {
             PATIENCE
         };
-        let mut from = request.top.source.flow;
-        if let Some(proof) = request.top.source.proof.filter(|_| !from.is_reliable()) {
-            from.sa = proof.spi;
-        }
+        let (flow, request) = request.kept(self.link.worker);
         parking.requests.push_back(Parked {
             peers,
             until: now + patience,
-            flow: from.flow(from.holder.unwrap_or(self.link.worker)),
-            request: request.message.as_bytes().into(),
+            flow,
+            request,
         });
         true
     }

@@ -4,6 +4,7 @@ use mayday_sip::HeaderName;
 
 use super::Proxy;
 use super::forwarding::Routed;
+use super::roamer::unreachable_home;
 use crate::dialog::Icid;
 use crate::emergency::is_access_of;
 use crate::metrics::Reason;
@@ -30,9 +31,15 @@ impl Proxy<'_> {
         self.link.emergency = registering.sos;
         self.link.radio |= is_access_of(request.message, &shared.config.radio.access_types);
         request.validate(registering.sos)?;
+        if registering.sos
+            && let Some(home) = unreachable_home(&shared.config, request.uri)
+        {
+            return Ok(self.register_roamer((request, key), registering, association, home)?);
+        }
         registering.agreement = self.agree(request, &registering, association)?;
         self.check_rate(request, association.is_some())?;
-        let renews = association.is_some_and(|association| registering.renews(association, now));
+        let renews =
+            association.is_some_and(|association| registering.earlier(association, now).is_some());
         // For one that answers a challenge, the core has already done most of the work.
         let challenge = || registering.challenge_key(&shared.keys, request.source());
         let rank = if registering.answers_challenge && self.state.challenges.take(challenge(), now)

@@ -117,8 +117,12 @@ impl Proxy<'_> {
             .as_mut()
             .and_then(|downstream| downstream.attempts.get_mut(response.attempt));
         let source = arrival.source.flow.remote;
+        let to_handset = transaction.vouched.is_some()
+            || (attempt.as_ref()).is_some_and(|attempt| {
+                self.shared.config.listener(attempt.client.to.listener).side == Side::Access
+            });
         // The far party sees our branch in its Via list, so the branch alone proves nothing.
-        let is_genuine = match (arrival.source.side, transaction.vouched.is_some()) {
+        let is_genuine = match (arrival.source.side, to_handset) {
             (Side::Access, true) => {
                 let sent_to = attempt.as_ref().map(|attempt| attempt.client.to);
                 // What went within ESP is not answered in clear text (TS 33.203 7.1).

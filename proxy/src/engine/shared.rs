@@ -11,6 +11,7 @@ use crate::flow::{Endpoint, Side, WorkerId};
 use crate::ipsec::SaTable;
 use crate::metrics::{Cell, Counters, Reason};
 use crate::overload::{Loss, Throttles};
+use crate::policy::Exchange;
 use crate::pool::Peers;
 use crate::registration::Registry;
 use crate::security::{Key, Keys};
@@ -35,6 +36,8 @@ pub struct Shared {
     pub(crate) registry: Registry,
     pub(crate) sas: SaTable,
     pub(crate) directory: Directory,
+    /// Between the workers and the Rx client.
+    pub rx: Exchange,
     pub(crate) throttles: Throttles,
     pub(crate) loss: Loss,
 }
@@ -81,7 +84,7 @@ impl Shared {
             home_domain: keys.caseless_key(config.node.domain.as_bytes()),
             lists: Lists::new(&config, &keys),
             psaps: Psaps::new(&config),
-            alternative_service: AlternativeService::new(&config.emergency.reject),
+            alternative_service: AlternativeService::new(&config.emergency),
             registrars: Arc::new(Peers::new(&config.core.registrars, None)),
             ecscfs: Arc::new(Peers::new(
                 &config.emergency.ecscf,
@@ -92,6 +95,7 @@ impl Shared {
             registry: Registry::new(&keys),
             sas: SaTable::new(&keys),
             directory: Directory::new(&keys),
+            rx: Exchange::new(config.node.workers),
             throttles: Throttles::new(),
             loss: Loss::default(),
             keys,

@@ -65,6 +65,7 @@ impl Stages {
             key,
             handset: request.source(),
             registration,
+            eps: None,
         };
         let via = (
             route.next_hop.listener,
@@ -79,12 +80,7 @@ impl Stages {
         origin
             .edits(shared, route, service)
             .write(out, request, &shared.own, via, |out| {
-                origin.put_fields(
-                    out,
-                    &shared.own,
-                    &Icid::Own(key),
-                    (service.is_some(), false),
-                );
+                origin.put_fields(out, shared, &Icid::Own(key), (service.is_some(), false));
             });
         Some(())
     }

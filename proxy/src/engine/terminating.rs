@@ -7,6 +7,7 @@ use super::forwarding::Routed;
 use super::outbox::HandoverKind;
 use super::receive::Arrival;
 use crate::dialog::{Icid, Party, User, creates_dialog};
+use crate::emergency::Service;
 use crate::flow::{Destination, Endpoint, Protection, steering_hash};
 use crate::metrics::Reason;
 use crate::overload::{Class, Outcome};
@@ -169,6 +170,7 @@ impl Proxy<'_> {
             }
         })?;
         self.check_room(request)?;
+        self.check_pcrf(request)?;
 
         let delivery = Delivery {
             handset: association.handset,
@@ -189,7 +191,11 @@ impl Proxy<'_> {
             };
             let icid = charging_parameter(message, "icid-value")
                 .map_or(Icid::new(key, now), |icid| Icid::Given(icid.into()));
-            self.state.dialogs.create(shared, now, request, party, icid)
+            let used = self.state.dialogs.create(shared, now, request, party, icid);
+            // An emergency bearer takes no other session (TS 29.214 4.4.1).
+            let service = registration.sos.then_some(Service::SOS);
+            self.open_session((request, key), used, Some(registration), service);
+            used
         });
         self.keep(request, transaction, dialog);
         Ok(())

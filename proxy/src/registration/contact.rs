@@ -1,11 +1,14 @@
 //! The Contact that a REGISTER binds, and what the 200 says of it (RFC 3261 10.2, 10.3).
 
+use std::time::Duration;
+
 use mayday_sip::{HeaderName, Message, NameAddr, Params, Uri, parse_ip, unescape};
 
 use super::host_key;
 use crate::flow::{DEFAULT_PORT, Destination, Transport};
 use crate::security::{Key, Keys};
 use crate::wire::request::{Refusal, delta_seconds};
+use crate::wire::text::put;
 
 /// One Contact value.
 #[derive(Clone, Copy)]
@@ -153,6 +156,18 @@ impl<'a> Binding<'a> {
             params: address.params.as_bytes(),
         })
     }
+}
+
+/// Writes the Contact of a 200 that grants what `register` asks for, for at most `longest`.
+pub(crate) fn put_granted_contact(out: &mut Vec<u8>, register: &Message, longest: Duration) {
+    let Ok(Some(binding)) = Binding::requested(register) else {
+        return;
+    };
+    put!(out, "Contact: <", binding.uri, ">");
+    (Params::new(binding.params).filter(|param| !param.is("expires")))
+        .for_each(|param| put!(out, param.raw));
+    let seconds = (longest.as_secs() as u32).min(binding.expires.unwrap_or(u32::MAX));
+    put!(out, ";expires=", seconds, "\r\n");
 }
 
 /// Read once for a message: a sender could make it long, and the contacts many.

@@ -117,6 +117,13 @@ impl Identities {
         })
     }
 
+    /// As the value of P-Associated-URI.
+    pub(crate) fn put_all(&self, out: &mut Vec<u8>) {
+        for (index, identity) in self.iter().enumerate() {
+            put!(out, if index == 0 { "" } else { ", " }, identity.name_addr);
+        }
+    }
+
     pub(crate) fn default_identity(&self) -> Identity<'_> {
         self.iter().next().unwrap_or_default()
     }

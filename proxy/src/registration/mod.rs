@@ -16,6 +16,7 @@ use std::sync::Arc;
 use mayday_sip::{HeaderName, Message, NameAddr, Uri, parse_ip};
 
 pub(crate) use association::Association;
+pub(crate) use contact::put_granted_contact;
 pub(crate) use identities::Identities;
 pub(crate) use lifecycle::{Exchange, Registrations};
 pub(crate) use reginfo::Reginfo;
@@ -170,11 +171,15 @@ impl Registering {
         ))
     }
 
-    /// Whether `association` already holds the registration that this REGISTER is about.
-    pub(crate) fn renews(&self, association: &Association, now: Time) -> bool {
+    /// The registration that this REGISTER is about, if `association` already holds it.
+    pub(crate) fn earlier<'a>(
+        &self,
+        association: &'a Association,
+        now: Time,
+    ) -> Option<&'a Registration> {
         association
             .registrations(now)
-            .any(|known| known.id == self.id && known.subscriber == self.subscriber)
+            .find(|known| known.id == self.id && known.subscriber == self.subscriber)
     }
 
     /// What [`Association::has_user`] knows the user by.

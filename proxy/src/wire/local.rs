@@ -5,7 +5,7 @@ use mayday_sip::{CSeq, HeaderName, Message, NameAddr, StartLine, Uri};
 use super::own::OwnNames;
 use super::route::RouteSet;
 use super::text::{Base32, put};
-use crate::flow::ListenerId;
+use crate::flow::{Destination, ListenerId};
 use crate::transaction::Branch;
 
 const END: &str = "Max-Forwards: 70\r\nContent-Length: 0\r\n\r\n";
@@ -76,27 +76,89 @@ impl StrayDialog<'_> {
     }
 
     fn write(&self, out: &mut Vec<u8>, own: &OwnNames, branch: Branch, method: &str, number: u32) {
-        let hop = self.route.next_hop;
-        match self
-            .answer
-            .values(HeaderName::Contact)
-            .next()
-            .map(NameAddr::parse)
-        {
-            Some(Ok(contact)) if Uri::parse(contact.uri).is_ok() => {
-                put!(out, method, " ", contact.uri)
-            }
-            _ => put!(out, method, " sip:", hop.remote.address()),
-        }
-        put!(out, " SIP/2.0\r\n");
-        own.put_via(out, hop.listener, branch);
-        if !self.route.values.is_empty() {
-            put!(out, "Route: ", &*self.route.values, "\r\n");
-        }
+        let contact = self.answer.values(HeaderName::Contact).next();
+        let target = (contact.and_then(|value| NameAddr::parse(value).ok()))
+            .map(|contact| contact.uri)
+            .filter(|uri| Uri::parse(uri).is_ok());
+        let hop = (self.route.next_hop, branch);
+        write_start(
+            out,
+            own,
+            (method, target.unwrap_or_default()),
+            hop,
+            &self.route.values,
+        );
         for name in [HeaderName::From, HeaderName::To, HeaderName::CallId] {
             put!(out, line(self.answer, name));
         }
         put!(out, "CSeq: ", number, " ", method, "\r\n");
+    }
+}
+
+/// One end of a call.
+#[derive(Default)]
+pub(crate) struct Participant {
+    /// As in From or To, with its tag.
+    pub(crate) address: Box<[u8]>,
+    /// The URI of its Contact. Empty if it gave none.
+    pub(crate) target: Box<[u8]>,
+    /// The highest that it has used.
+    pub(crate) cseq: u32,
+}
+
+/// A BYE that we send in the name of one party (TS 24.229 5.2.8.1.2).
+pub(crate) struct Hangup<'a> {
+    pub(crate) call_id: &'a [u8],
+    pub(crate) from: &'a Participant,
+    pub(crate) to: &'a Participant,
+}
+
+impl Hangup<'_> {
+    /// `add` appends further header fields.
+    pub(crate) fn write(
+        &self,
+        out: &mut Vec<u8>,
+        own: &OwnNames,
+        hop: (Destination, Branch),
+        route: &[u8],
+        add: impl FnOnce(&mut Vec<u8>),
+    ) {
+        write_start(out, own, ("BYE", &self.to.target), hop, route);
+        put!(
+            out,
+            "From: ",
+            &*self.from.address,
+            "\r\nTo: ",
+            &*self.to.address
+        );
+        put!(out, "\r\nCall-ID: ", self.call_id);
+        put!(
+            out,
+            "\r\nCSeq: ",
+            self.from.cseq.saturating_add(1),
+            " BYE\r\n"
+        );
+        add(out);
+        put!(out, END);
+    }
+}
+
+/// The first line, Via and Route of a request within a dialog. With no `target`, it is for the hop.
+fn write_start(
+    out: &mut Vec<u8>,
+    own: &OwnNames,
+    (method, target): (&str, &[u8]),
+    (hop, branch): (Destination, Branch),
+    route: &[u8],
+) {
+    match target {
+        [] => put!(out, method, " sip:", hop.remote.address()),
+        _ => put!(out, method, " ", target),
+    }
+    put!(out, " SIP/2.0\r\n");
+    own.put_via(out, hop.listener, branch);
+    if !route.is_empty() {
+        put!(out, "Route: ", route, "\r\n");
     }
 }
 

@@ -173,6 +173,7 @@ pub(crate) fn status_for(reason: Reason) -> Option<u16> {
         Reason::NoDialog | Reason::NoTransaction => 481,
         Reason::TooManyHops => 483,
         Reason::AgreementFailed => 494,
+        Reason::BearerRefused => 500,
         Reason::Overload
         | Reason::Throttled
         | Reason::SourceRate
@@ -206,6 +207,7 @@ fn phrase(status: u16) -> &'static str {
         487 => "Request Terminated",
         494 => "Security Agreement Required",
         500 => "Server Internal Error",
+        501 => "Not Implemented",
         503 => "Service Unavailable",
         504 => "Server Time-out",
         505 => "Version Not Supported",

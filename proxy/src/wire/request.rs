@@ -1,12 +1,12 @@
 //! The parts of a request that proxying needs, and their validation (RFC 3261 16.3).
 
 use mayday_sip::{
-    CSeq, ErrorKind, Header, HeaderName, HeaderSet, List, Message, Method, NameAddr, Params,
-    ParseError, StartLine, Uri, Via, parse_decimal, parse_ip,
+    CSeq, ErrorKind, Header, HeaderName, HeaderSet, List, MediaType, Message, Method, NameAddr,
+    Params, ParseError, StartLine, Uri, Via, parse_decimal, parse_ip,
 };
 
 use super::overload::{is_control, takes_loss};
-use crate::flow::{Destination, Endpoint, Side};
+use crate::flow::{Destination, Endpoint, Flow, Side, WorkerId};
 use crate::ipsec::Proof;
 use crate::metrics::Reason;
 
@@ -232,6 +232,20 @@ impl<'a> Request<'a> {
         self.top.source.flow.name()
     }
 
+    /// A copy that `worker` can handle anew, as if it had just come.
+    pub(crate) fn kept(&self, worker: WorkerId) -> (Flow, Box<[u8]>) {
+        let Source {
+            mut flow, proof, ..
+        } = self.top.source;
+        if let Some(proof) = proof.filter(|_| !flow.is_reliable()) {
+            flow.sa = proof.spi;
+        }
+        (
+            flow.flow(flow.holder.unwrap_or(worker)),
+            self.message.as_bytes().into(),
+        )
+    }
+
     /// Whether it came within SAs that no authentication has established.
     pub(crate) fn is_unproven(&self) -> bool {
         (self.top.source.proof).is_some_and(|proof| !proof.stage.is_established())
@@ -305,6 +319,22 @@ pub(super) fn address_params(value: &[u8]) -> (Params<'_>, Option<ParseError>) {
 /// The To tag of a message, empty if there is none.
 pub(crate) fn to_tag<'a>(message: &Message<'a>) -> &'a [u8] {
     tag_of(message.value(HeaderName::To).unwrap_or_default()).0
+}
+
+/// The body, or each part of it, that is a session description.
+pub(crate) fn sdp_of<'a>(message: &Message<'a>) -> impl Iterator<Item = &'a [u8]> {
+    let is_sdp = |media_type: &MediaType| media_type.is("application/sdp");
+    let (media_type, body) = (
+        message.value(HeaderName::ContentType).map(MediaType::new),
+        message.body(),
+    );
+    let whole = media_type.as_ref().is_some_and(is_sdp).then_some(body);
+    let parts = (media_type
+        .and_then(|media_type| media_type.parts(body))
+        .into_iter()
+        .flatten())
+    .filter(move |part| part.media_type.as_ref().is_some_and(is_sdp));
+    whole.into_iter().chain(parts.map(|part| part.body))
 }
 
 /// The first field called `name`, which is none of [`HeaderName`].

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use mayday::Config;
 use mayday::internals::{
-    Engine, Esp, Flow, Inner, ListenerId, Outbox, Pressure, Shared, TableSizes, Time, WorkerId,
+    Command, Engine, Esp, Event, Flow, Inner, ListenerId, Outbox, Pressure, SessionId, Shared,
+    TableSizes, Time, WorkerId,
 };
 
 pub(crate) const HANDSET: &str = "127.0.1.1:5060";
@@ -173,6 +174,20 @@ impl Lab {
         let (bytes, mut out) = (self.last(to, method), Outbox::default());
         self.engines[0].handle_undelivered(self.now, flow(to, 0), bytes.as_bytes(), &mut out);
         self.flush(out);
+    }
+
+    /// What the workers have asked of the Rx client since the last look.
+    pub(crate) fn rx_commands(&self) -> Vec<Command> {
+        std::iter::from_fn(|| self.shared.rx.take_command()).collect()
+    }
+
+    pub(crate) fn rx_report(&mut self, session: SessionId, event: Event) {
+        self.shared.rx.report(session, event);
+        self.advance(Duration::ZERO);
+    }
+
+    pub(crate) fn set_pcrf_up(&self, is_up: bool) {
+        self.shared.rx.set_up(is_up);
     }
 
     pub(crate) fn wait(&mut self, seconds: u64) {

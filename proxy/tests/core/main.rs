@@ -1,5 +1,6 @@
 //! The protocol core in virtual time: what tests over sockets cannot time exactly or repeat enough.
 
+mod bearers;
 mod cancel;
 mod corruption;
 mod dialogs;
@@ -17,6 +18,7 @@ mod policing;
 mod pool;
 mod radio_timers;
 mod reg_event;
+mod roamers;
 mod session_timers;
 mod shapes;
 mod shedding;
