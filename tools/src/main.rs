@@ -6,6 +6,7 @@ mod digest;
 mod ecscf;
 mod handset;
 mod node;
+mod pcrf;
 mod scscf;
 mod sip;
 #[allow(dead_code)]
@@ -24,11 +25,14 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 enum Command {
     /// Run Mayday on loopback and show a registration, a call, and a 112 call that fails over
     Demo,
+    /// Run a PCRF that authorises calls over Rx, and serves identities from the subscriber file
+    Pcrf(pcrf::Options),
 }
 
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Demo => demo::run(&mut io::stdout()),
+        Command::Pcrf(options) => pcrf::run(&options),
     };
     let Err(error) = outcome else {
         return ExitCode::SUCCESS;
