@@ -20,8 +20,9 @@ use crate::dns::Resolver;
 use crate::engine::{Shared, TableSizes};
 use crate::flow::{ListenerId, WorkerId};
 use crate::io::{
-    Backend, ConnectionQuota, Crew, Epoll, ListenerSocket, Mailbox, Tunnel, Unopened, Uring,
-    Worker, allowed_cpus, listen, listen_protected, pin_thread, raise_descriptor_limit, steer,
+    Backend, Bell, ConnectionQuota, Crew, Epoll, ListenerSocket, Mailbox, RxThread, Tunnel,
+    Unopened, Uring, Worker, allowed_cpus, listen, listen_protected, pin_thread,
+    raise_descriptor_limit, steer,
 };
 
 /// Descriptors left for all that is neither a worker's nor a connection.
@@ -37,6 +38,8 @@ pub struct Server {
     workers: Vec<JoinHandle<()>>,
     monitor: Option<JoinHandle<()>>,
     _resolver: Resolver,
+    /// Like all fields, it is dropped after the workers have ended.
+    _rx: Option<RxThread>,
 }
 
 impl Server {
@@ -49,6 +52,7 @@ impl Server {
         let mut server = Self {
             _resolver: Resolver::start(&crew.shared)
                 .map_err(Cause::system("start the DNS resolver"))?,
+            _rx: RxThread::start(&crew).map_err(Cause::system("start a thread"))?,
             crew,
             events,
             workers: Vec::new(),
@@ -213,7 +217,8 @@ fn assemble(config: Config) -> Result<Crew, Cause> {
     }
 
     // Each worker also has a ring or an epoll, a poller for each lane, a bell and perhaps a TUN.
-    let taken = OTHER_DESCRIPTORS + workers * (sockets[0].len() + 6);
+    let pcrfs = config.pcrf.as_ref().map_or(0, |pcrf| pcrf.peers.len());
+    let taken = OTHER_DESCRIPTORS + pcrfs + workers * (sockets[0].len() + 6);
     let quota = ConnectionQuota::new(
         config.limits.connections,
         descriptors.saturating_sub(taken),
@@ -240,6 +245,7 @@ fn assemble(config: Config) -> Result<Crew, Cause> {
         sockets,
         tunnels,
         mailboxes: mailboxes.map_err(Cause::system("make an eventfd"))?,
+        rx_bell: Bell::new().map_err(Cause::system("make an eventfd"))?,
         quota: Arc::new(quota),
         origin: Instant::now(),
         stopping: AtomicBool::new(false),

@@ -13,7 +13,6 @@ const DIAMETER_PORT: u16 = 3868;
 const MAX_PEERS: usize = 16;
 
 #[derive(Clone, Debug)]
-#[expect(dead_code, reason = "most fields are for the Rx client")]
 pub(crate) struct Pcrf {
     /// In order of preference, and never empty.
     pub(crate) peers: Vec<SocketAddr>,

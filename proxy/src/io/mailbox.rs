@@ -1,14 +1,12 @@
 //! Passing work to another worker, and waking it.
 
-use std::fs::File;
-use std::io::{self, Write};
-use std::os::fd::{AsRawFd, FromRawFd, RawFd};
-use std::sync::atomic::Ordering::{AcqRel, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crossbeam::queue::ArrayQueue;
 
-use super::check;
+use super::Bell;
 use crate::engine::Handover;
 
 /// Messages that may wait for one worker, emergency and other.
@@ -20,10 +18,8 @@ const BYTES: usize = 32 << 20;
 /// What other threads have for one worker. Nobody ever waits for room in it.
 pub(crate) struct Mailbox {
     lanes: [Queue; 2],
-    /// An eventfd. Back ends watch its edges, so it is never read.
-    bell: File,
-    /// Whether the worker has yet to answer the last ring.
-    ringing: AtomicBool,
+    /// Back ends watch its edges, so it is never silenced.
+    bell: Bell,
 }
 
 struct Queue {
@@ -33,16 +29,12 @@ struct Queue {
 
 impl Mailbox {
     pub(crate) fn new() -> io::Result<Self> {
-        // SAFETY: the call takes no pointer.
-        let bell = check(unsafe { libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) })?;
         Ok(Self {
             lanes: MESSAGES.map(|limit| Queue {
                 messages: ArrayQueue::new(limit),
                 bytes: AtomicUsize::new(0),
             }),
-            // SAFETY: the descriptor is new and has no other owner.
-            bell: unsafe { File::from_raw_fd(bell as RawFd) },
-            ringing: AtomicBool::new(false),
+            bell: Bell::new()?,
         })
     }
 
@@ -79,15 +71,12 @@ impl Mailbox {
     }
 
     pub(super) fn ring(&self) {
-        if !self.ringing.swap(true, AcqRel) {
-            // Fails only once the count nears 2^64.
-            let _ = (&self.bell).write(&1_u64.to_ne_bytes());
-        }
+        self.bell.ring();
     }
 
     /// The worker heard the bell. It now sees all that was written before any ring so far.
     pub(super) fn answer(&self) {
-        self.ringing.swap(false, AcqRel);
+        self.bell.answer();
     }
 
     pub(super) fn bell(&self) -> RawFd {
@@ -97,8 +86,6 @@ impl Mailbox {
 
 #[cfg(test)]
 pub(super) mod tests {
-    use std::io::Read;
-
     use super::*;
     use crate::engine::HandoverKind;
     use crate::flow::{Flow, ListenerId, WorkerId};
@@ -141,8 +128,6 @@ pub(super) mod tests {
             mailbox.ring();
             mailbox.answer();
         }
-        let mut rings = [0; 8];
-        (&mailbox.bell).read_exact(&mut rings).unwrap();
-        assert_eq!(u64::from_ne_bytes(rings), 2);
+        assert_eq!(mailbox.bell.silence(), 2);
     }
 }

@@ -6,6 +6,7 @@
 #![allow(unsafe_code)]
 
 mod address;
+mod bell;
 mod buffers;
 mod connections;
 mod driver;
@@ -16,6 +17,7 @@ mod mailbox;
 mod poller;
 mod process;
 mod protected;
+mod rx;
 mod sockets;
 mod steering;
 mod streams;
@@ -27,11 +29,13 @@ mod worker;
 
 use std::io;
 
+pub(crate) use bell::Bell;
 pub(crate) use connections::ConnectionQuota;
 pub(crate) use epoll::Epoll;
 pub(crate) use mailbox::Mailbox;
 pub(crate) use process::{allowed_cpus, pin_thread, raise_descriptor_limit};
 pub(crate) use protected::{Unopened, listen_protected};
+pub(crate) use rx::RxThread;
 pub(crate) use sockets::{ListenerSocket, listen};
 pub(crate) use steering::steer;
 pub(crate) use tunnel::Tunnel;

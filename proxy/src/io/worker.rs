@@ -14,7 +14,7 @@ use super::intake::Intake;
 use super::sockets::Carrier;
 use super::streams::Streams;
 use super::token::Token;
-use super::{Backend, ConnectionQuota, Lane, ListenerSocket, Mailbox, Tunnel};
+use super::{Backend, Bell, ConnectionQuota, Lane, ListenerSocket, Mailbox, Tunnel};
 use crate::engine::{Outbox, Shared, Transmit};
 use crate::flow::{Flow, Transport, WorkerId};
 use crate::ipsec::Esp;
@@ -34,6 +34,8 @@ pub(crate) struct Crew {
     pub(crate) tunnels: Vec<Tunnel>,
     /// By worker.
     pub(crate) mailboxes: Vec<Mailbox>,
+    /// Wakes the Rx client.
+    pub(crate) rx_bell: Bell,
     pub(crate) quota: Arc<ConnectionQuota>,
     /// The origin of [`Time`].
     pub(crate) origin: Instant,
@@ -51,11 +53,11 @@ impl Crew {
         &self.sockets[usize::from(worker.0)]
     }
 
-    fn mailbox(&self, worker: WorkerId) -> &Mailbox {
+    pub(super) fn mailbox(&self, worker: WorkerId) -> &Mailbox {
         &self.mailboxes[usize::from(worker.0)]
     }
 
-    fn now(&self) -> Time {
+    pub(super) fn now(&self) -> Time {
         Time::after_origin(self.origin.elapsed())
     }
 }
@@ -109,6 +111,9 @@ impl<'a> Worker<'a> {
             self.connections.shake_hands(&mut self.driver);
             // Comes last, so that a connection that is ending gets its answers first.
             self.connections.handle_timeout(&mut self.driver);
+            if self.crew.shared.rx.has_commands() {
+                self.crew.rx_bell.ring();
+            }
             backend.turn(&mut self, &sending)?;
         }
         Ok(())
@@ -319,6 +324,7 @@ mod tests {
             sockets: vec![sockets],
             tunnels: Vec::new(),
             mailboxes: vec![Mailbox::new().unwrap()],
+            rx_bell: Bell::new().unwrap(),
             quota: Arc::new(ConnectionQuota::new(0, 0, 1)),
             origin: Instant::now(),
             stopping: AtomicBool::new(false),

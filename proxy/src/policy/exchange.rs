@@ -160,7 +160,6 @@ impl Exchange {
         })
     }
 
-    #[expect(dead_code, reason = "it is for waking the Rx client")]
     pub(crate) fn has_commands(&self) -> bool {
         self.commands.iter().any(|lane| !lane.commands.is_empty())
     }
