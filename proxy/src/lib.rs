@@ -38,4 +38,5 @@ pub mod internals {
         Command, Description, EpsIdentities, Event, Exchange, Opening, SessionId,
     };
     pub use crate::time::Time;
+    pub use crate::transaction::agent::{Agent, Arrival, Peer};
 }

@@ -78,6 +78,13 @@ impl Server {
     /// Closes every listener and connection, and returns when the threads have ended.
     pub fn stop(self) {}
 
+    /// Whether a PCRF can be asked now. For the lab; not a stable interface.
+    #[cfg(feature = "internals")]
+    #[doc(hidden)]
+    pub fn has_pcrf(&self) -> bool {
+        self.crew.shared.rx.is_up()
+    }
+
     /// For the `mayday` program; not a stable interface.
     #[doc(hidden)]
     pub fn log_tables(&self) {

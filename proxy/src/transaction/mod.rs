@@ -1,6 +1,8 @@
 //! Transactions. One [`Transaction`] is a response context (RFC 3261 16.7): the server transaction
 //! of a request, with a client transaction for each peer that the request was sent to.
 
+#[cfg(feature = "internals")]
+pub(crate) mod agent;
 mod backoff;
 mod branch;
 mod client;
