@@ -33,7 +33,7 @@ fn collect_tests(folder: &Path, names: &mut BTreeSet<String>) {
 fn every_test_that_is_cited_exists() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
     let mut tests = BTreeSet::new();
-    for folder in ["tests/blackbox", "proxy/tests", "parser/tests"] {
+    for folder in ["tests/blackbox", "proxy/tests", "parser/tests", "tools"] {
         collect_tests(&root.join(folder), &mut tests);
     }
     let page = fs::read_to_string(root.join("docs/conformance.md")).unwrap();

@@ -16,7 +16,7 @@ const EXAMPLES: &str = include_str!("../../configs/subscribers.toml");
 #[derive(clap::Args, Clone, Default)]
 pub(crate) struct Source {
     /// The subscriber file [default: the examples of configs/subscribers.toml]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, global = true, value_name = "FILE")]
     subscribers: Option<PathBuf>,
 }
 
@@ -58,6 +58,11 @@ pub(crate) enum Secret {
 }
 
 impl Subscriber {
+    /// Whether a word of the command line names this subscriber.
+    pub(crate) fn is(&self, word: &str) -> bool {
+        self.imsi == word || self.name.as_deref() == Some(word)
+    }
+
     /// TS 23.003 13.3.
     pub(crate) fn private_identity(&self) -> String {
         format!("{}@{}", self.imsi, self.domain)

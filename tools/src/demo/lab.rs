@@ -1,219 +1,207 @@
-//! The real proxy with the lab's nodes around it, each on a UDP socket of its own.
+//! The real proxy with the lab's functions around it, each on sockets and a thread of its own.
 
-use std::io::ErrorKind;
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
 use std::time::{Duration, Instant};
 
+use clap::Parser;
 use mayday::{Config, Server};
-use mayday_sip::{MAX_MESSAGE_BYTES, Method};
 
-use super::ladder::{Arrow, Ladder};
+use super::record::{Record, Recorder};
 use crate::Result;
-use crate::account::Subscriber;
-use crate::ecscf::Ecscf;
-use crate::handset::Handset;
-use crate::node::{Node, Outgoing};
-use crate::scscf::Scscf;
-use crate::sip::Sip;
+use crate::ecscf::{self, Ecscf};
+use crate::node::Running;
+use crate::pcrf::Pcrf;
+use crate::scscf::{self, Scscf};
+use crate::sip::random;
+use crate::subscriber::{Source, Subscriber};
+use crate::ue::{Settings, Ue};
 
-pub(super) const MAYDAY: &str = "Mayday";
-pub(super) const ALICE: &str = "Alice";
-pub(super) const BOB: &str = "Bob";
-pub(super) const SCSCF: &str = "S-CSCF";
-pub(super) const FIRST_ECSCF: &str = "E-CSCF 1";
-pub(super) const SECOND_ECSCF: &str = "E-CSCF 2";
+pub(crate) const MAYDAY: &str = "Mayday";
+pub(crate) const ALICE: &str = "Alice";
+pub(crate) const BOB: &str = "Bob";
+pub(crate) const REMY: &str = "Remy";
+pub(crate) const SCSCF: &str = "S-CSCF";
+pub(crate) const ECSCF: &str = "E-CSCF 1";
+pub(crate) const SECOND_ECSCF: &str = "E-CSCF 2";
 
-const DOMAIN: &str = "ims.example.net";
-/// Well below Timer B, so that a proxy which waits for that timer fails the demo.
-const PATIENCE: Duration = Duration::from_secs(15);
-const POLL_INTERVAL: Duration = Duration::from_micros(200);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(20);
 
-pub(super) struct Lab {
-    pub(super) alice: Station<Handset>,
-    pub(super) bob: Station<Handset>,
-    scscf: Station<Scscf>,
-    pub(super) first_ecscf: Station<Ecscf>,
-    second_ecscf: Station<Ecscf>,
-    pub(super) access: SocketAddr,
-    pub(super) core: SocketAddr,
-    /// What has passed the sockets since it was last taken.
-    pub(super) ladder: Ladder,
+/// How a lab differs from the plain one.
+#[derive(Clone, Copy)]
+pub(crate) struct Setup {
+    /// Lines of the proxy's configuration, with dotted keys.
+    pub(crate) config: &'static str,
+    /// Options of the S-CSCF.
+    pub(crate) scscf: &'static [&'static str],
+    /// Long unless failover is the subject, so that a busy machine does not cause one.
+    pub(crate) failover_after: &'static str,
+    pub(crate) pcrf: bool,
+    pub(crate) ipsec: bool,
+    /// "udp" or "tcp", on both sides.
+    pub(crate) transport: &'static str,
+    /// The one address of every party. Without it, each has its own on IPv4 loopback.
+    pub(crate) address: Option<IpAddr>,
+}
+
+impl Setup {
+    pub(crate) const PLAIN: Self = Self {
+        config: "",
+        scscf: &[],
+        failover_after: "10s",
+        pcrf: false,
+        ipsec: false,
+        transport: "udp",
+        address: None,
+    };
+}
+
+pub(crate) struct Lab {
+    server: Server,
+    #[cfg_attr(
+        not(test),
+        expect(dead_code, reason = "the demo only keeps it running")
+    )]
+    pub(crate) scscf: Running,
+    pub(crate) ecscfs: [Running; 2],
+    _pcrf: Option<Pcrf>,
+    /// What the next handset is made from.
+    pub(crate) subscribers: Vec<Subscriber>,
+    /// As the handsets' option.
+    access: String,
+    pub(crate) core: SocketAddr,
+    pub(crate) recorder: Recorder,
 }
 
 impl Lab {
-    pub(super) fn start() -> Result<(Self, Server)> {
-        // These sockets only find free ports, and close before the proxy binds them.
-        let access = bind(10)?.local_addr()?;
-        let core = bind(11)?.local_addr()?;
-        let subscribers =
-            [("alice", "+12025550101"), ("bob", "+12025550102")].map(|(user, number)| Subscriber {
-                user: user.to_owned(),
-                domain: DOMAIN.to_owned(),
-                number: number.to_owned(),
-                password: format!("{user}'s lab password"),
-            });
-        let [alice, bob] = subscribers.clone();
-        let lab = Self {
-            alice: Station::new(ALICE, 1, access, |at| Handset::new(alice, at, access))?,
-            bob: Station::new(BOB, 2, access, |at| Handset::new(bob, at, access))?,
-            scscf: Station::new(SCSCF, 20, core, |at| Scscf::new(at, &subscribers))?,
-            first_ecscf: Station::new(FIRST_ECSCF, 31, core, Ecscf::new)?,
-            second_ecscf: Station::new(SECOND_ECSCF, 32, core, Ecscf::new)?,
-            access,
-            core,
-            ladder: Ladder::default(),
+    pub(crate) fn start(setup: Setup) -> Result<Self> {
+        // A network of its own, so that labs which run at once keep out of each other's way.
+        let [network] = random();
+        let ip = |host| (setup.address).unwrap_or(Ipv4Addr::new(127, 112, network, host).into());
+        let at = |host| SocketAddr::new(ip(host), 0);
+        let (subscribers, recorder) = (Source::default().load()?, Recorder::default());
+        let policy = scscf::Options::try_parse_from([&["scscf"], setup.scscf].concat())?.policy;
+        let scscf = Running::start(at(20), recorder.trace(SCSCF), |address| {
+            Scscf::new(address, policy, &subscribers)
+        })?;
+        let transport = setup.transport;
+        let ecscf = |host, name| {
+            let next = format!("--scscf={transport}:{}", scscf.address);
+            let policy = ecscf::Options::try_parse_from(["ecscf", &next])?.policy;
+            Running::start(at(host), recorder.trace(name), |at| Ecscf::new(at, policy))
         };
-        let config = format!(
-            r#"
-            node = {{ domain = "{DOMAIN}", workers = 1, backend = "auto" }}
-            access = {{ listen = ["udp:{access}"] }}
-            core = {{ listen = ["udp:{core}"], registrars = ["sip:{}"] }}
-            emergency.ecscf = [{{ uri = "sip:{}", priority = 1 }}, {{ uri = "sip:{}", priority = 2 }}]
+        let ecscfs = [ecscf(31, ECSCF)?, ecscf(32, SECOND_ECSCF)?];
+        let start_pcrf = || {
+            let recorder = recorder.clone();
+            let log = move |line: &str| recorder.note(MAYDAY, &format!("PCRF: {line}"));
+            Pcrf::start(at(40), Pcrf::HOST, subscribers.clone(), log)
+        };
+        let pcrf = setup.pcrf.then(start_pcrf).transpose()?;
+
+        let uri = |node: &Running| format!("sip:{};transport={transport}", node.address);
+        let mut common = format!(
+            r#"{}
+            node = {{ domain = "ims.mnc001.mcc001.3gppnetwork.org", workers = 1 }}
+            core.registrars = ["{}"]
+            core.failover_after = "10s"
+            emergency.failover_after = "{}"
+            emergency.ecscf = [{{ uri = "{}", priority = 1 }}, {{ uri = "{}", priority = 2 }}]
             "#,
-            lab.scscf.socket.local_addr()?,
-            lab.first_ecscf.socket.local_addr()?,
-            lab.second_ecscf.socket.local_addr()?,
+            setup.config,
+            uri(&scscf),
+            setup.failover_after,
+            uri(&ecscfs[0]),
+            uri(&ecscfs[1]),
         );
-        Ok((lab, Server::start(Config::parse(&config, "demo")?)?))
+        if let Some(Pcrf { address, .. }) = &pcrf {
+            common += &format!(
+                "pcrf = {{ peers = ['{address}'], timeout = '10s', emergency_wait = '10s' }}\n"
+            );
+        }
+        let start_proxy = || -> Result<_> {
+            let [access, core, client, server] = free_ports([at(10), at(11), at(10), at(10)])?;
+            let mut config = format!(
+                "{common}access.listen = ['{transport}:{access}']\n\
+                 core.listen = ['{transport}:{core}']\n"
+            );
+            if setup.ipsec {
+                let (client, server) = (client.port(), server.port());
+                config += &format!(
+                    "access.security = ['ipsec']\n\
+                     ipsec = {{ client_port = {client}, server_port = {server}, nat_traversal = false }}"
+                );
+            }
+            Ok((
+                Server::start(Config::parse(&config, "demo")?)?,
+                access,
+                core,
+            ))
+        };
+        // Another program may take a port between our finding it and the proxy's binding it.
+        let (server, access, core) =
+            (start_proxy().or_else(|_| start_proxy())).or_else(|_| start_proxy())?;
+        let lab = Self {
+            server,
+            scscf,
+            ecscfs,
+            _pcrf: pcrf,
+            subscribers,
+            access: format!("--pcscf={transport}:{access}"),
+            core,
+            recorder,
+        };
+        lab.wait_for("the PCRF", |_| !setup.pcrf || lab.server.has_pcrf())?;
+        Ok(lab)
     }
 
-    /// Delivers messages until `done` holds.
-    pub(super) fn wait_for(&mut self, what: &str, done: impl Fn(&Self) -> bool) -> Result<()> {
+    /// The handset of the example subscriber of this name, with options of `mayday-lab ue`.
+    pub(crate) fn handset(&self, name: &'static str, options: &[&str]) -> Result<Ue> {
+        let settings = Settings::try_parse_from([&["ue", &self.access], options].concat())?;
+        Ue::new(settings, self.subscriber(name)?, self.recorder.trace(name))
+    }
+
+    pub(crate) fn subscriber(&self, name: &str) -> Result<&Subscriber> {
+        let mut subscribers = self.subscribers.iter();
+        Ok((subscribers.find(|it| it.is(&name.to_lowercase()))).ok_or("no such subscriber")?)
+    }
+
+    pub(crate) fn wait_for(&self, what: &str, done: impl Fn(&mut Record) -> bool) -> Result<()> {
         let deadline = Instant::now() + PATIENCE;
-        while !done(self) {
+        while !done(&mut self.recorder.lock()) {
             if Instant::now() > deadline {
                 return Err(format!("waited {PATIENCE:?} in vain for {what}").into());
             }
-            std::thread::sleep(POLL_INTERVAL);
-            let stations: [&mut Station<dyn Node>; _] = [
-                &mut self.alice,
-                &mut self.scscf,
-                &mut self.bob,
-                &mut self.first_ecscf,
-                &mut self.second_ecscf,
-            ];
-            // All read before any answers, so that what the proxy sent together is shown together.
-            let mut inboxes = Vec::new();
-            for station in &stations {
-                inboxes.push(
-                    station
-                        .receive(&mut self.ladder)
-                        .map_err(|error| station.blame(&*error))?,
-                );
-            }
-            for (station, inbox) in stations.into_iter().zip(inboxes) {
-                station
-                    .react(inbox, &mut self.ladder)
-                    .map_err(|error| station.blame(&*error))?;
-            }
-        }
-        Ok(())
-    }
-}
-
-/// A node on its socket. It talks to one listener of the proxy, and to nobody else.
-pub(super) struct Station<N: ?Sized> {
-    name: &'static str,
-    socket: UdpSocket,
-    proxy: SocketAddr,
-    pub(super) node: N,
-}
-
-impl<N> Station<N> {
-    fn new(
-        name: &'static str,
-        host: u8,
-        proxy: SocketAddr,
-        node: impl FnOnce(SocketAddr) -> N,
-    ) -> Result<Self> {
-        let socket = bind(host)?;
-        socket.set_nonblocking(true)?;
-        Ok(Self {
-            name,
-            proxy,
-            node: node(socket.local_addr()?),
-            socket,
-        })
-    }
-}
-
-impl<N: Node + ?Sized> Station<N> {
-    /// Has the node do something of its own accord, such as dialling.
-    pub(super) fn act(
-        &mut self,
-        ladder: &mut Ladder,
-        action: impl FnOnce(&mut N) -> Result<Outgoing>,
-    ) -> Result<()> {
-        let sent = action(&mut self.node).and_then(|outgoing| self.send(outgoing, ladder));
-        Ok(sent.map_err(|error| self.blame(&*error))?)
-    }
-
-    fn send(&self, outgoing: Outgoing, ladder: &mut Ladder) -> Result<()> {
-        let Outgoing {
-            message,
-            destination,
-        } = outgoing;
-        if destination != self.proxy {
-            return Err(format!(
-                "{} is routed to {destination}, not to {}",
-                message.summary(),
-                self.proxy
-            )
-            .into());
-        }
-        self.socket.send_to(&message.to_bytes(), destination)?;
-        record(ladder, self.name, MAYDAY, message)
-    }
-
-    fn receive(&self, ladder: &mut Ladder) -> Result<Vec<Sip>> {
-        let mut buffer = [0; MAX_MESSAGE_BYTES];
-        let mut inbox = Vec::new();
-        loop {
-            let (length, source) = match self.socket.recv_from(&mut buffer) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(inbox),
-                received => received?,
-            };
-            if source != self.proxy {
-                return Err(
-                    format!("a message came from {source}, not from {}", self.proxy).into(),
-                );
-            }
-            let message = Sip::parse(&buffer[..length])?;
-            record(ladder, MAYDAY, self.name, message.clone())?;
-            inbox.push(message);
-        }
-    }
-
-    fn react(&mut self, inbox: Vec<Sip>, ladder: &mut Ladder) -> Result<()> {
-        for message in inbox {
-            if let Some(outgoing) = self.node.handle(message, self.proxy)? {
-                self.send(outgoing, ladder)?;
-            }
+            thread::sleep(Duration::from_millis(2));
         }
         Ok(())
     }
 
-    fn blame(&self, error: &dyn std::error::Error) -> String {
-        format!("{}: {error}", self.name)
+    /// Waits for a message whose summary starts with `start`.
+    pub(crate) fn expect(&self, from: &str, start: &str, to: &str) -> Result<()> {
+        let what = format!("{start} from {from} to {to}");
+        self.wait_for(&what, |record| record.find(from, start, to).is_ok())
     }
 }
 
-/// The proxy's health probes and subscriptions run beside the calls, and would clutter the picture.
-fn record(ladder: &mut Ladder, from: &'static str, to: &'static str, message: Sip) -> Result<()> {
-    if !matches!(message.method()?, Method::Options | Method::Subscribe) {
-        ladder.arrows.push(Arrow {
-            at: Instant::now(),
-            from,
-            to,
-            message,
-            notes: Vec::new(),
-        });
-    }
-    Ok(())
+/// Has `ue` take calls while `work` is done.
+pub(crate) fn while_standing_by<T>(ue: &mut Ue, work: impl FnOnce() -> T) -> T {
+    let is_done = AtomicBool::new(false);
+    thread::scope(|scope| {
+        scope.spawn(|| ue.stand_by(3 * PATIENCE, |_| is_done.load(Relaxed)));
+        let outcome = work();
+        is_done.store(true, Relaxed);
+        outcome
+    })
 }
 
-/// A free port. Each party has its own address, since the proxy knows a handset by it.
-fn bind(host: u8) -> Result<UdpSocket> {
-    let ip = Ipv4Addr::new(127, 0, 112, host);
-    Ok(UdpSocket::bind((ip, 0)).map_err(|error| format!("cannot bind {ip}: {error}"))?)
+/// The sockets only find the ports, and close before the proxy binds them.
+fn free_ports<const N: usize>(mut addresses: [SocketAddr; N]) -> Result<[SocketAddr; N]> {
+    let mut held = Vec::new();
+    for address in &mut addresses {
+        let socket = UdpSocket::bind(*address)?;
+        *address = socket.local_addr()?;
+        held.push(socket);
+    }
+    Ok(addresses)
 }
