@@ -109,6 +109,7 @@ fn serve(crew: &Crew, config: &Pcrf, stopping: &AtomicBool) -> io::Result<()> {
             exchange.report(session, event);
             crew.mailbox(session.worker).ring();
         }
+        client.log(now);
         if client.has_stopped() {
             return Ok(());
         }

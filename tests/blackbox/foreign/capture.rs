@@ -32,10 +32,30 @@ impl Capture {
 
     /// These fields of each packet that passes the display filter, a line for each.
     pub(super) fn read(&self, filter: &str, fields: &[&str]) -> String {
+        let fields = fields.iter().flat_map(|field| ["-e", field]);
+        self.tshark(filter, ["-T", "fields"].into_iter().chain(fields))
+    }
+
+    /// All that tshark says of `protocol` in those packets.
+    pub(super) fn dissect(&self, filter: &str, protocol: &str) -> String {
+        self.tshark(filter, ["-O", protocol])
+    }
+
+    /// Returns once a packet that was kept holds `bytes`.
+    pub(super) fn await_bytes(&self, what: &str, bytes: &[u8]) {
+        eventually(what, || {
+            let kept = std::fs::read(self.0.path("capture")).unwrap();
+            kept.windows(bytes.len())
+                .any(|it| it == bytes)
+                .then_some(())
+        });
+    }
+
+    fn tshark<'a>(&self, filter: &str, options: impl IntoIterator<Item = &'a str>) -> String {
         let output = Command::new("tshark")
-            .args(["-n", "-Y", filter, "-T", "fields", "-r"])
+            .args(["-n", "-Y", filter, "-r"])
             .arg(self.0.path("capture"))
-            .args(fields.iter().flat_map(|field| ["-e", field]))
+            .args(options)
             .output()
             .expect("cannot start tshark");
         let errors = String::from_utf8_lossy(&output.stderr);

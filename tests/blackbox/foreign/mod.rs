@@ -3,6 +3,7 @@
 
 mod baresip;
 mod capture;
+mod rx;
 
 use std::net::UdpSocket;
 use std::process::Command;

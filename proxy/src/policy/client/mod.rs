@@ -1,7 +1,7 @@
 //! The Rx client (TS 29.214), without sockets or a clock. `io::rx` gives it a thread.
 //!
 //! The caller passes in commands, bytes and the time, then calls [`Client::handle_timeout`], and
-//! then carries out [`Client::link`] for each peer and [`Client::take_events`].
+//! then carries out [`Client::link`] for each peer, [`Client::take_events`] and [`Client::log`].
 
 mod failures;
 mod media;
@@ -13,7 +13,7 @@ mod session;
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -96,6 +96,8 @@ pub(crate) struct Client {
     /// The sessions that are closed, oldest first.
     ending: BTreeSet<(Time, Name)>,
     failures: Failures,
+    /// Peers that have come up, or gone down for that reason, and are not logged yet.
+    news: Vec<(SocketAddr, Option<String>)>,
     is_disconnecting: bool,
 }
 
@@ -121,6 +123,7 @@ impl Client {
             timers: BTreeSet::new(),
             ending: BTreeSet::new(),
             failures: Failures::default(),
+            news: Vec::new(),
             is_disconnecting: false,
         }
     }
@@ -218,7 +221,21 @@ impl Client {
         {
             self.disconnect(now);
         }
-        self.failures.log(now);
+    }
+
+    /// Comes last, so that a slow log holds up nothing that was ready.
+    pub(crate) fn log(&mut self, now: Time) {
+        for (address, fault) in self.news.drain(..) {
+            match fault {
+                Some(fault) => tracing::warn!("PCRF {address} is down: {fault}"),
+                None => tracing::info!("PCRF {address} is up"),
+            }
+        }
+        self.failures.log(if self.is_disconnecting {
+            Time::NEVER
+        } else {
+            now
+        });
     }
 
     pub(crate) fn take_events(&mut self) -> impl Iterator<Item = (SessionId, Event)> {
@@ -253,7 +270,6 @@ impl Client {
                 self.failures.count(Failure::Abandoned);
                 self.remove(name);
             }
-            self.failures.log(Time::NEVER);
             for peer in &mut self.peers {
                 peer.disconnect(now, &mut self.local);
             }
@@ -339,10 +355,10 @@ impl Client {
         }
         peer.known = Some(health);
         if health == Health::Down {
-            tracing::warn!("PCRF {address} is down: {}", peer.fault);
+            self.news.push((address, Some(peer.fault.clone())));
             self.fail_over(now, index);
         } else if known.is_none_or(|known| known == Health::Down) {
-            tracing::info!("PCRF {address} is up");
+            self.news.push((address, None));
             for (&name, session) in &mut self.sessions {
                 if session.resume() {
                     self.timers.remove(&(session.timer, name));

@@ -153,6 +153,11 @@ impl Peer {
         self.state == State::Closed
     }
 
+    #[cfg(test)]
+    pub(super) fn is_opening(&self) -> bool {
+        self.state == State::Opening
+    }
+
     pub(super) fn is_idle(&self) -> bool {
         self.queue.is_empty() && self.in_flight.is_empty()
     }
