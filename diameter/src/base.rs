@@ -98,6 +98,8 @@ impl Node {
 /// What a CER or CEA offers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Capabilities {
+    /// Whether it names an application at all.
+    pub has_any: bool,
     pub has_rx: bool,
     pub is_relay: bool,
 }
@@ -114,15 +116,17 @@ impl<'a> Message<'a> {
     }
 
     pub fn capabilities(&self) -> Capabilities {
-        let offers = |wanted| {
+        let offered = || {
             let of_vendors = self.avps.all(avp::VENDOR_SPECIFIC_APPLICATION_ID);
             (of_vendors.map(|id| id.group()).chain([self.avps]))
                 .flat_map(|avps| {
                     (avps.all(avp::AUTH_APPLICATION_ID)).chain(avps.all(avp::ACCT_APPLICATION_ID))
                 })
-                .any(|id| id.unsigned() == Some(wanted))
+                .filter_map(|id| id.unsigned())
         };
+        let offers = |wanted| offered().any(|id| id == wanted);
         Capabilities {
+            has_any: offered().next().is_some(),
             has_rx: offers(application::RX),
             is_relay: offers(application::RELAY),
         }

@@ -96,6 +96,7 @@ fn a_cer_offers_rx() {
     assert_eq!(
         cer.capabilities(),
         Capabilities {
+            has_any: true,
             has_rx: true,
             is_relay: false
         }

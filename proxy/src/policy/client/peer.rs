@@ -214,7 +214,8 @@ impl Peer {
             State::Okay | State::Probed | State::Suspect => self.rest(now, local),
         }
         let code = match (header.is_request(), header.application, header.command) {
-            (false, application::RX, _) => {
+            // The Hop-by-Hop Identifier finds the request, whatever application is named (RFC 6733 6.2).
+            (false, _, command::AA | command::SESSION_TERMINATION) => {
                 (self.late_since, self.silent_since) = (None, now);
                 return true;
             }
@@ -364,7 +365,8 @@ impl Peer {
                     &format!("it refused the capabilities exchange with {code}"),
                 );
             }
-            (Some(_), Some(_)) if !offered.has_rx && !offered.is_relay => {
+            // One that lists nothing has still accepted a CER that offers only Rx (RFC 6733 5.3).
+            (Some(_), Some(_)) if offered.has_any && !offered.has_rx && !offered.is_relay => {
                 self.close(now, "it does not offer Rx")
             }
             (Some(_), Some((host, realm))) => {

@@ -251,7 +251,8 @@ impl Session {
                 // It has restarted, so the session begins again.
                 Some((own, _)) if code == result::UNKNOWN_SESSION_ID => self.forget(own),
                 _ => {
-                    if self.is_new_holder {
+                    // An answer with no result does not say that no session was made.
+                    if self.is_new_holder && answer.result().is_some() {
                         self.forget(peer);
                     }
                     self.settled = version;

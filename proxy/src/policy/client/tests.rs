@@ -640,6 +640,37 @@ fn a_peer_that_is_silent_garbled_or_without_rx_is_dropped_and_tried_again() {
 }
 
 #[test]
+fn a_terse_peer_that_names_no_application_is_used() {
+    let mut bench = Bench::unconnected(1);
+    bench.wait(10);
+    bench.client.handle_connected(0, [10, 1, 0, 99].into());
+    bench.serve(0, command::CAPABILITIES_EXCHANGE, 2001);
+    assert!(bench.client.is_up());
+    let id = bench.open(true, None);
+    let mut aar = bench.one(0, command::AA);
+    // The answer copies the Application-ID.
+    aar.0[8..12].fill(0);
+    bench.answer(0, &aar, 2001);
+    bench.close(id);
+    bench.serve(0, command::SESSION_TERMINATION, 2001);
+    bench.assert_empty();
+}
+
+#[test]
+fn an_answer_without_a_result_still_earns_an_str() {
+    let mut bench = Bench::new(1);
+    let id = bench.open(true, None);
+    let mut header = bench.one(0, command::AA).header();
+    header.flags = Header::PROXIABLE;
+    let mut answer = Vec::new();
+    encode(&mut answer, header, |avps| pcrf(0).write_origin(avps));
+    bench.client.handle_bytes(bench.now, 0, &answer);
+    bench.close(id);
+    bench.serve(0, command::SESSION_TERMINATION, 2001);
+    bench.assert_empty();
+}
+
+#[test]
 fn stopping_ends_the_sessions_and_then_the_connections() {
     let mut bench = Bench::new(2);
     bench.call(false);
