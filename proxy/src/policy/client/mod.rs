@@ -242,11 +242,9 @@ impl Client {
         self.local.events.drain(..)
     }
 
-    /// Whether an emergency request can expect an answer in time.
+    /// One that is late counts: a single lost answer must not cost the next callers their identities.
     pub(crate) fn is_up(&self) -> bool {
-        self.peers
-            .iter()
-            .any(|peer| peer.health() == Health::Prompt)
+        self.peers.iter().any(|peer| peer.health() != Health::Down)
     }
 
     /// Begins to end all sessions, and then all connections.

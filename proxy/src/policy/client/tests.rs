@@ -473,7 +473,7 @@ fn a_session_reaches_its_pcrf_through_an_agent_but_goes_to_no_other() {
 }
 
 #[test]
-fn a_stalled_peer_costs_one_wait() {
+fn a_stalled_peer_is_passed_over_at_once_and_soon_counts_as_down() {
     let mut bench = Bench::new(2);
     for peer in 0..2 {
         assert!(bench.client.is_up());
@@ -481,6 +481,8 @@ fn a_stalled_peer_costs_one_wait() {
         bench.wait(300);
         bench.expect(peer, [command::AA, command::DEVICE_WATCHDOG]);
     }
+    assert!(bench.client.is_up());
+    bench.wait(2_100);
     assert!(!bench.client.is_up());
 }
 
@@ -498,7 +500,8 @@ fn an_agent_that_answers_only_watchdogs_gets_another_chance_later() {
                 bench.answer(0, &request, 2001);
             }
         }
-        recovered = recovered.or((step >= 3 && bench.client.is_up()).then_some(step));
+        let is_prompt = bench.client.peers[0].health() == super::Health::Prompt;
+        recovered = recovered.or((step >= 3 && is_prompt).then_some(step));
     }
     assert_eq!(recovered, Some(53));
 }
