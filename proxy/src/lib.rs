@@ -2,7 +2,10 @@
 
 #![cfg_attr(not(feature = "internals"), allow(unreachable_pub))]
 
+#[doc(hidden)]
+pub mod cli;
 mod config;
+mod control;
 mod dialog;
 mod dns;
 mod emergency;
@@ -10,6 +13,7 @@ mod engine;
 mod flow;
 mod io;
 mod ipsec;
+mod journal;
 mod metrics;
 mod overload;
 mod policy;

@@ -1,6 +1,6 @@
 //! Per-worker counters. One worker writes each set; any thread may read it.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 /// Declares [`Reason`] with a label and an explanation for each variant.
 macro_rules! reasons {
@@ -64,6 +64,8 @@ reasons! {
     NoBinding "no_binding" "No registered handset has that address",
     Overload "overload" "New requests arrive faster than they can be served",
     Throttled "throttled" "The next hop has asked for fewer requests",
+    Draining "draining" "The proxy is being drained, and takes no new registration",
+    Stopping "stopping" "The proxy is about to stop, and takes no new call but an emergency one",
     SourceRate "source_rate" "The sender exceeds limits.source_rate",
     RegistrationsFull "registrations_full" "limits.registrations is reached",
     TransactionsFull "transactions_full" "limits.transactions or limits.transaction_memory is reached",
@@ -118,6 +120,22 @@ impl Cell {
     }
 }
 
+/// How reloads of the configuration have ended.
+#[derive(Debug, Default)]
+pub(crate) struct Reloads {
+    pub(crate) succeeded: AtomicU64,
+    pub(crate) failed: AtomicU64,
+    pub(crate) has_last_failed: AtomicBool,
+}
+
+impl Reloads {
+    pub(crate) fn note(&self, is_ok: bool) {
+        let count = if is_ok { &self.succeeded } else { &self.failed };
+        count.fetch_add(1, Relaxed);
+        self.has_last_failed.store(!is_ok, Relaxed);
+    }
+}
+
 /// The counters of one worker, on cache lines of their own.
 #[derive(Debug)]
 #[repr(align(128))]
@@ -129,6 +147,8 @@ pub(crate) struct Counters {
     pub(crate) dialogs: Cell,
     /// The worker's subscriptions to the reg event.
     pub(crate) subscriptions: Cell,
+    /// Those of its dialogs that are calls.
+    pub(crate) calls: Cell,
     /// Open TCP connections.
     pub(crate) connections: Cell,
 }
@@ -140,6 +160,7 @@ impl Default for Counters {
             transactions: Cell::default(),
             dialogs: Cell::default(),
             subscriptions: Cell::default(),
+            calls: Cell::default(),
             connections: Cell::default(),
         }
     }

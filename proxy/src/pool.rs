@@ -48,7 +48,7 @@ pub(crate) struct Peers {
     entries: Box<[Peer]>,
     pool: ArcSwap<Pool>,
     down_for: Duration,
-    /// By entry: its servers, or `None` before its first look-up ends. Only the resolver locks it.
+    /// By entry: its servers, or `None` before its first look-up ends. No worker locks it.
     found: Mutex<Vec<Option<Vec<Target>>>>,
     is_awaited: AtomicBool,
 }
@@ -86,6 +86,7 @@ pub(crate) struct Member {
 struct Health {
     misses: AtomicU32,
     last_miss: AtomicU64,
+    is_disabled: AtomicBool,
 }
 
 /// Where a request goes first.
@@ -107,20 +108,38 @@ impl From<Destination> for Hop {
 }
 
 impl Peers {
-    pub(crate) fn new(entries: &[Peer], probe_interval: Option<Duration>) -> Self {
+    /// What is known of the `former` ones, their health and their names' servers, carries over.
+    pub(crate) fn after(
+        former: Option<&Arc<Self>>,
+        entries: &[Peer],
+        probe_interval: Option<Duration>,
+    ) -> Arc<Self> {
+        let down_for = DOWN_FOR.max(2 * probe_interval.unwrap_or_default());
+        match former {
+            Some(former) if *former.entries == *entries && former.down_for == down_for => {
+                Arc::clone(former)
+            }
+            _ => Arc::new(Self::new(entries, down_for, former.map(|former| &**former))),
+        }
+    }
+
+    fn new(entries: &[Peer], down_for: Duration, former: Option<&Self>) -> Self {
         let found = entries.iter().map(|entry| match entry.place {
             Place::Address(to) => Some(vec![Target {
                 to,
                 rank: 0,
                 weight: 1,
             }]),
-            Place::Name(_) => None,
+            Place::Name(_) => {
+                let same = (former?.entries.iter()).position(|known| known.place == entry.place)?;
+                former?.found.lock()[same].clone()
+            }
         });
         let found: Vec<_> = found.collect();
         let mut this = Self {
             entries: entries.into(),
-            pool: ArcSwap::default(),
-            down_for: DOWN_FOR.max(2 * probe_interval.unwrap_or_default()),
+            pool: ArcSwap::new(former.map(Self::pool).unwrap_or_default()),
+            down_for,
             is_awaited: AtomicBool::new(found.contains(&None)),
             found: Mutex::default(),
         };
@@ -136,7 +155,7 @@ impl Peers {
             priority: 0,
             weight: 1,
         };
-        Self::new(&[entry], None)
+        Self::new(&[entry], DOWN_FOR, None)
     }
 
     pub(crate) fn pool(&self) -> Arc<Pool> {
@@ -157,6 +176,12 @@ impl Peers {
             Place::Name(query) => Some((entry, query)),
             Place::Address(_) => None,
         })
+    }
+
+    pub(crate) fn has_targets(&self, entry: usize) -> bool {
+        self.found.lock()[entry]
+            .as_ref()
+            .is_some_and(|targets| !targets.is_empty())
     }
 
     /// Whether the first look-up is worth waiting for.
@@ -247,17 +272,18 @@ impl Pool {
     }
 
     /// The best peer not yet tried. One that is down comes after all others, but it does come.
+    /// One that is disabled comes only if all are.
     /// `dice` chooses by weight among equals.
     pub(crate) fn choose(&self, tried: PeerSet, now: Time, dice: Key) -> Option<usize> {
         let mut best = None;
         let (mut best_rank, mut total_weight) = ((true, u64::MAX), 0);
         let mut dice = dice.0;
-        for (index, member) in self
-            .members
-            .iter()
-            .enumerate()
-            .filter(|(index, _)| !tried.contains(*index))
-        {
+        // A pool from `behind` starts with a peer that is none of its own.
+        let any_enabled =
+            (self.members.iter()).any(|member| member.is_enabled() && !member.uri.is_empty());
+        for (index, member) in self.members.iter().enumerate().filter(|(index, member)| {
+            !tried.contains(*index) && (member.is_enabled() || !any_enabled)
+        }) {
             let last_miss = Time::from_nanos(member.health.last_miss.load(Relaxed));
             let rank = (
                 !member.is_up() && now - last_miss < self.down_for,
@@ -283,6 +309,14 @@ impl Pool {
 impl Member {
     pub(crate) fn is_up(&self) -> bool {
         self.health.misses.load(Relaxed) < MISSES_TO_DOWN
+    }
+
+    pub(crate) fn is_enabled(&self) -> bool {
+        !self.health.is_disabled.load(Relaxed)
+    }
+
+    pub(crate) fn set_enabled(&self, enabled: bool) {
+        self.health.is_disabled.store(!enabled, Relaxed);
     }
 
     /// Any response but 503 shows that the peer is in service.

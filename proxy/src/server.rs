@@ -8,7 +8,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::thread::{self, JoinHandle};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crossbeam::channel::{self, Sender};
 
@@ -16,6 +16,7 @@ use self::error::Cause;
 pub use self::error::StartError;
 use self::monitor::Event;
 use crate::config::{self, Config, Listener};
+use crate::control::Control;
 use crate::dns::Resolver;
 use crate::engine::{Shared, TableSizes};
 use crate::flow::{ListenerId, WorkerId};
@@ -28,6 +29,9 @@ use crate::io::{
 /// Descriptors left for all that is neither a worker's nor a connection.
 const OTHER_DESCRIPTORS: usize = 32;
 
+/// How long the start waits for a PCRF.
+const PCRF_PATIENCE: Duration = Duration::from_millis(200);
+
 /// A running proxy. It logs through [`tracing`], and stops when dropped.
 ///
 /// Should a worker fail, the process exits with status 1: the handsets that it owned would
@@ -37,7 +41,7 @@ pub struct Server {
     events: Sender<Event>,
     workers: Vec<JoinHandle<()>>,
     monitor: Option<JoinHandle<()>>,
-    _resolver: Resolver,
+    control: Arc<Control>,
     /// Like all fields, it is dropped after the workers have ended.
     _rx: Option<RxThread>,
 }
@@ -49,9 +53,10 @@ impl Server {
     pub fn start(config: Config) -> Result<Self, StartError> {
         let crew = Arc::new(assemble(config)?);
         let (events, inbox) = channel::unbounded();
+        let shared = crew.shared();
+        let resolver = Resolver::start(&shared).map_err(Cause::system("start the DNS resolver"))?;
         let mut server = Self {
-            _resolver: Resolver::start(&crew.shared)
-                .map_err(Cause::system("start the DNS resolver"))?,
+            control: Arc::new(Control::new(Arc::clone(&crew), resolver)),
             _rx: RxThread::start(&crew).map_err(Cause::system("start a thread"))?,
             crew,
             events,
@@ -59,13 +64,20 @@ impl Server {
             monitor: None,
         };
         let backend = server.start_backend()?;
-        let shared = Arc::clone(&server.crew.shared);
+        let crew = Arc::clone(&server.crew);
         let monitor = thread::Builder::new()
             .name("mayday-monitor".into())
-            .spawn(move || monitor::run(&shared, &inbox));
+            .spawn(move || monitor::run(&crew, &inbox));
         server.monitor = Some(monitor.map_err(Cause::system("start a thread"))?);
 
-        let config = &server.crew.shared.config;
+        // Or the first callers would go without their identities.
+        let start = Instant::now();
+        while shared.config.pcrf.is_some() && !shared.rx.is_up() && start.elapsed() < PCRF_PATIENCE
+        {
+            thread::sleep(PCRF_PATIENCE / 100);
+        }
+
+        let config = &shared.config;
         let listeners: Vec<_> = config.listeners.iter().map(describe).collect();
         tracing::info!(
             "ready backend={backend} workers={} listeners={}",
@@ -82,12 +94,14 @@ impl Server {
     #[cfg(feature = "internals")]
     #[doc(hidden)]
     pub fn has_pcrf(&self) -> bool {
-        self.crew.shared.rx.is_up()
+        self.crew.shared().rx.is_up()
     }
 
-    /// For the `mayday` program; not a stable interface.
-    #[doc(hidden)]
-    pub fn log_tables(&self) {
+    pub(crate) fn control(&self) -> &Arc<Control> {
+        &self.control
+    }
+
+    pub(crate) fn log_tables(&self) {
         let TableSizes {
             transactions,
             dialogs,
@@ -97,7 +111,7 @@ impl Server {
             gruus,
             connections,
             security_associations,
-        } = self.crew.shared.table_sizes();
+        } = self.crew.shared().table_sizes();
         tracing::info!(
             "tables transactions={transactions} dialogs={dialogs} registrations={registrations} \
              associations={associations} subscriptions={subscriptions} gruus={gruus} connections={connections} \
@@ -107,7 +121,7 @@ impl Server {
 
     /// Returns the name of the back end in use.
     fn start_backend(&mut self) -> Result<&'static str, Cause> {
-        let choice = self.crew.shared.config.node.backend;
+        let choice = self.crew.shared().config.node.backend;
         if choice != config::Backend::Epoll {
             match self.start_workers::<Uring>()? {
                 Ok(()) => return Ok(Uring::NAME),
@@ -129,7 +143,7 @@ impl Server {
         // Empty if the kernel has more CPUs than a set can name; the workers then float.
         let cpus = allowed_cpus().unwrap_or_default();
         let mut gates = Vec::new();
-        for index in 0..self.crew.shared.config.node.workers {
+        for index in 0..self.crew.shared().config.node.workers {
             let (id, cpu) = (
                 WorkerId(index as u8),
                 index.checked_rem(cpus.len()).map(|place| cpus[place]),
@@ -248,7 +262,7 @@ fn assemble(config: Config) -> Result<Crew, Cause> {
         .map_err(|error| Cause::System("get random bytes", io::Error::other(error.to_string())))?;
     let mailboxes: io::Result<_> = (0..workers).map(|_| Mailbox::new()).collect();
     Ok(Crew {
-        shared: Shared::new(config, secret),
+        shared: Shared::new(config, secret).into(),
         sockets,
         tunnels,
         mailboxes: mailboxes.map_err(Cause::system("make an eventfd"))?,

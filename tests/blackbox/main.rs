@@ -38,6 +38,7 @@ mod originating;
 mod reg_event;
 mod registrar_failover;
 mod registration;
+mod reload;
 mod sipp;
 mod slow_peers;
 mod terminating;

@@ -60,7 +60,7 @@ class Proxy:
     def await_refusal(self, reason):
         self.events.until(f"a refusal for {reason}", lambda: reason in self.refusals())
 
-    def stop(self, how=signal.SIGTERM):
+    def stop(self, how=signal.SIGINT):
         self.process.send_signal(how)
         self.events.until("the exit", lambda: not self.running())
         return self.process.returncode

@@ -82,7 +82,7 @@ impl ProcessGroup {
 impl Drop for ProcessGroup {
     fn drop(&mut self) {
         // These fail only when nothing is left to stop.
-        let _ = killpg(self.id(), Signal::SIGTERM);
+        let _ = killpg(self.id(), Signal::SIGINT);
         let deadline = Instant::now() + STOP_TIMEOUT;
         while self.is_running() && Instant::now() < deadline {
             sleep(POLL_INTERVAL);

@@ -8,6 +8,7 @@ mod model;
 mod pcrf;
 mod presets;
 mod reader;
+mod restart;
 mod schema;
 mod sections;
 mod syntax;
@@ -31,7 +32,10 @@ impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let name = path.display().to_string();
         let folder = path.parent().unwrap_or(Path::new(""));
-        Self::parse_in(folder, &text::read(path, &name)?, &name)
+        Ok(Self {
+            path: Some(path.into()),
+            ..Self::parse_in(folder, &text::read(path, &name)?, &name)?
+        })
     }
 
     /// Checks the text of a configuration. `name` stands for the file in errors. Paths in it

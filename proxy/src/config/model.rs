@@ -1,6 +1,7 @@
 //! The settings as the proxy uses them: checked, with every default filled in.
 
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -12,6 +13,8 @@ use crate::flow::{Destination, Endpoint, ListenerId, Side, Transport};
 /// A checked configuration.
 #[derive(Clone, Debug)]
 pub struct Config {
+    /// The file that it was read from.
+    pub(crate) path: Option<PathBuf>,
     pub(crate) node: Node,
     /// `access.listen`, `core.listen`, then the protected ones; indexed by [`ListenerId`].
     pub(crate) listeners: Vec<Listener>,
@@ -122,6 +125,8 @@ pub(crate) struct Node {
     pub(crate) backend: Backend,
     /// The code point of what is sent, from 0 to 63.
     pub(crate) dscp: u8,
+    /// The longest time from SIGTERM to the end.
+    pub(crate) drain: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -207,7 +212,7 @@ pub(crate) struct Core {
 }
 
 /// A registrar or an E-CSCF.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Peer {
     /// As configured, without angle brackets; `lr` may be absent.
     pub(crate) uri: String,

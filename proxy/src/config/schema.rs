@@ -23,7 +23,15 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
     ),
     (
         "node",
-        &["domain", "network_id", "mcc", "workers", "backend", "dscp"],
+        &[
+            "domain",
+            "network_id",
+            "mcc",
+            "workers",
+            "backend",
+            "dscp",
+            "drain",
+        ],
     ),
     (
         "access",

@@ -32,6 +32,7 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
     let timers_section = root.section("timers")?;
     let core_timers = timers::core(&timers_section)?;
     let mut config = Config {
+        path: None,
         access: super::edge::access(&access, root.get("ipsec").is_some(), &listeners)?,
         advertised: super::edge::advertised(sides, &listeners)?,
         ipsec: None,
@@ -78,6 +79,8 @@ fn node(section: &Section<'_>) -> Result<Node> {
             .optional("backend", |value| value.choice(&backends, &["af_xdp"]))?
             .unwrap_or(Backend::Auto),
         dscp: dscp(section)?.unwrap_or(0),
+        // Within the 10 s that container runtimes wait before they kill.
+        drain: duration(section, "drain", ["0s", "24h"])?.unwrap_or(Duration::from_secs(8)),
         domain,
     })
 }

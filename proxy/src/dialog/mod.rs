@@ -13,7 +13,7 @@ pub(crate) use session_timer::{Demand, Fallback};
 pub(crate) use table::Dialogs;
 
 use crate::engine::Shared;
-use crate::flow::{Destination, Endpoint};
+use crate::flow::{Destination, Endpoint, Transport};
 use crate::policy::Session;
 use crate::registration::{Association, Pinned, Registration, Registrations};
 use crate::security::{Key, Keys};
@@ -204,6 +204,19 @@ pub(crate) struct Party {
     pub(crate) radio: bool,
 }
 
+/// What an operator is shown.
+pub(crate) struct Summary {
+    pub(crate) handset: Endpoint,
+    pub(crate) transport: Transport,
+    pub(crate) subscription: bool,
+    pub(crate) emergency: bool,
+    pub(crate) is_confirmed: bool,
+    /// The next hop in the core.
+    pub(crate) peer: Option<std::net::SocketAddr>,
+    pub(crate) icid: Vec<u8>,
+    pub(crate) has_session: bool,
+}
+
 pub(crate) fn creates_dialog(method: Method) -> bool {
     matches!(method, Method::Invite | Method::Subscribe | Method::Refer)
 }
@@ -221,6 +234,22 @@ impl Dialog {
             (handset, role == Role::Originating),
             [call_id, initiator_tag],
         )
+    }
+
+    pub(crate) fn summary(&self) -> Summary {
+        let (confirmed, mut icid) = (self.confirmed_route(), Vec::new());
+        put!(&mut icid, &self.icid);
+        let route = confirmed.or(self.legs.first().map(|leg| &leg.route));
+        Summary {
+            handset: self.handset,
+            transport: self.flow.remote.transport,
+            subscription: self.subscription,
+            emergency: self.emergency,
+            is_confirmed: confirmed.is_some(),
+            peer: route.map(|route| route.next_hop.remote.address()),
+            icid,
+            has_session: self.session.is_some(),
+        }
     }
 
     /// The route of a leg that still takes requests of `method`.

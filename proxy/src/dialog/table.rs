@@ -28,6 +28,8 @@ pub(crate) struct Dialogs {
     table: Table<Dialog>,
     /// Those that we have ended ourselves.
     released: Recent<()>,
+    /// How many are no subscriptions.
+    calls: usize,
 }
 
 /// The dialog that a request claims to belong to.
@@ -43,11 +45,21 @@ impl Dialogs {
         Self {
             table: Table::new(Resolution::COARSE),
             released: Recent::new(),
+            calls: 0,
         }
     }
 
     pub(crate) fn len(&self) -> usize {
         self.table.len()
+    }
+
+    pub(crate) fn calls(&self) -> usize {
+        self.calls
+    }
+
+    /// As [`Table::from`].
+    pub(crate) fn from(&self, start: usize) -> impl Iterator<Item = (usize, Option<&Dialog>)> {
+        self.table.from(start)
     }
 
     /// The key of the dialogs that `request` would make.
@@ -86,11 +98,12 @@ impl Dialogs {
                 let generation = displaced
                     .as_ref()
                     .map_or(0, |dialog| dialog.generation.wrapping_add(1));
-                displaced.inspect(|dialog| release(shared, dialog));
+                displaced.inspect(|dialog| self.forget(shared, dialog));
                 if emergency {
                     shared.directory.count_flow(flow.name(), 1);
                 }
                 let subscription = request.method != Method::Invite;
+                self.calls += usize::from(!subscription);
                 let (creating, expires, legs, gruu) = (0, now, Vec::new(), None);
                 Dialog {
                     handset,
@@ -305,7 +318,21 @@ impl Dialogs {
     fn remove(&mut self, shared: &Shared, slot: Slot) -> Option<Dialog> {
         self.table
             .remove(slot)
-            .inspect(|dialog| release(shared, dialog))
+            .inspect(|dialog| self.forget(shared, dialog))
+    }
+
+    /// Undoes what `dialog` has left outside the table.
+    fn forget(&mut self, shared: &Shared, dialog: &Dialog) {
+        self.calls -= usize::from(!dialog.subscription);
+        if let Some(session) = &dialog.session {
+            session.close(shared);
+        }
+        if dialog.emergency {
+            shared.directory.count_flow(dialog.flow.name(), -1);
+        }
+        if let Some(gruu) = dialog.gruu {
+            shared.directory.forget_gruu(gruu);
+        }
     }
 }
 
@@ -359,17 +386,5 @@ fn save_gruu(shared: &Shared, dialog: &mut Dialog, request: &Request) {
         && let Some(former) = dialog.gruu.replace(key)
     {
         shared.directory.forget_gruu(former);
-    }
-}
-
-fn release(shared: &Shared, dialog: &Dialog) {
-    if let Some(session) = &dialog.session {
-        session.close(shared);
-    }
-    if dialog.emergency {
-        shared.directory.count_flow(dialog.flow.name(), -1);
-    }
-    if let Some(gruu) = dialog.gruu {
-        shared.directory.forget_gruu(gruu);
     }
 }

@@ -12,8 +12,8 @@ use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::{Hosts, TokioResolver};
 use tokio::sync::oneshot;
 
-use super::Query;
 use super::locate::Search;
+use super::{Names, Query};
 use crate::config::Config;
 use crate::engine::Shared;
 use crate::pool::Peers;
@@ -36,11 +36,15 @@ const START_PATIENCE: Duration = Duration::from_secs(3);
 pub(crate) struct Resolver {
     stop: Option<oneshot::Sender<()>>,
     thread: Option<JoinHandle<()>>,
+    runtime: tokio::runtime::Handle,
+    context: Context,
 }
 
 #[derive(Clone)]
 struct Context {
-    shared: Arc<Shared>,
+    /// Only its listeners are read, which never change.
+    config: Arc<Config>,
+    names: Arc<Names>,
     resolver: TokioResolver,
     hosts: Arc<Hosts>,
 }
@@ -57,41 +61,62 @@ struct Watch {
 
 impl Resolver {
     /// Returns once the registrars and E-CSCFs have been looked up, or that has taken too long.
-    pub(crate) fn start(shared: &Arc<Shared>) -> io::Result<Self> {
+    pub(crate) fn start(shared: &Shared) -> io::Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()?;
         let context = Context {
-            shared: Arc::clone(shared),
+            config: Arc::new(shared.config.clone()),
+            names: Arc::clone(&shared.names),
             hosts: Arc::new(Hosts::from_system().unwrap_or_default()),
             resolver: resolver(&shared.config)?,
         };
-        let pools = [&shared.registrars, &shared.ecscfs];
-        for peers in pools {
-            for mut watch in watches(peers) {
-                let (context, peers) = (context.clone(), Arc::clone(peers));
-                runtime.spawn(async move {
-                    loop {
-                        tokio::time::sleep(watch.refresh(&context, &peers).await).await;
-                    }
-                });
-            }
-        }
-        runtime.spawn(context.serve_routes());
+        let handle = runtime.handle().clone();
+        runtime.spawn(context.clone().serve_routes());
         let (stop, stopped) = oneshot::channel();
         let thread = thread::Builder::new()
             .name("mayday-dns".into())
             .spawn(move || _ = runtime.block_on(stopped))?;
         shared.names.is_served.store(true, Relaxed);
+        let this = Self {
+            stop: Some(stop),
+            thread: Some(thread),
+            runtime: handle,
+            context,
+        };
+        this.watch_pools(shared, None);
+        Ok(this)
+    }
 
+    /// Keeps the registrars and E-CSCFs fresh for as long as they are in use, unless they are those
+    /// of `former`. Returns once they have been looked up, or that has taken too long.
+    pub(crate) fn watch_pools(&self, shared: &Shared, former: Option<&Shared>) {
+        let pools = [&shared.registrars, &shared.ecscfs];
+        let is_new = |peers: &&Arc<Peers>| {
+            former.is_none_or(|former| {
+                ![&former.registrars, &former.ecscfs]
+                    .iter()
+                    .any(|known| Arc::ptr_eq(known, peers))
+            })
+        };
+        for peers in pools.into_iter().filter(is_new) {
+            for mut watch in watches(peers) {
+                let (context, peers) = (self.context.clone(), Arc::downgrade(peers));
+                self.runtime.spawn(async move {
+                    loop {
+                        let wait = match peers.upgrade() {
+                            Some(peers) => watch.refresh(&context, &peers).await,
+                            None => return,
+                        };
+                        tokio::time::sleep(wait).await;
+                    }
+                });
+            }
+        }
         let start = Instant::now();
         while pools.iter().any(|peers| peers.is_awaited()) && start.elapsed() < START_PATIENCE {
             thread::sleep(Duration::from_millis(2));
         }
-        Ok(Self {
-            stop: Some(stop),
-            thread: Some(thread),
-        })
     }
 }
 
@@ -105,13 +130,13 @@ impl Drop for Resolver {
 
 impl Context {
     async fn serve_routes(self) {
-        let names = &self.shared.names;
+        let names = &self.names;
         loop {
             while let Some((key, peers)) = names.new.pop() {
                 let context = self.clone();
                 tokio::spawn(async move {
                     context.watch_while_used(peers).await;
-                    let known = context.shared.names.known.pin();
+                    let known = context.names.known.pin();
                     // A worker may have met the name again meanwhile.
                     let _ = known.remove_if(&key, |_, peers| peers.strong_count() == 0);
                 });
@@ -144,7 +169,7 @@ fn watches(peers: &Peers) -> impl Iterator<Item = Watch> {
         entry,
         query: query.clone(),
         retry: None,
-        has_targets: false,
+        has_targets: peers.has_targets(entry),
     })
 }
 
@@ -154,14 +179,14 @@ impl Watch {
         let search = Search::run(
             &context.resolver,
             &context.hosts,
-            &context.shared.config,
+            &context.config,
             &self.query,
         )
         .await;
         let host = &self.query.host;
         let is_better = !(search.targets.is_empty() || search.is_guess && self.has_targets);
         self.has_targets |= is_better;
-        context.shared.names.note_tls_names(host, &search.targets);
+        context.names.note_tls_names(host, &search.targets);
         peers.update(self.entry, is_better.then_some(search.targets));
         if is_better && search.failure.is_none() {
             if self.retry.take().is_some() {

@@ -174,7 +174,7 @@ impl Proxy<'_> {
         };
         if is_withheld {
             let tag = transaction.key;
-            self.count(Reason::AgreementFailed);
+            self.note_failure(transaction, 494, Reason::AgreementFailed);
             self.conclude_with(transaction, 494, |out, request| {
                 reply::write_head(out, Answered::Forwarded(request), 494, tag);
                 reply::put_security_server(out, &shared.config, list);

@@ -110,7 +110,7 @@ impl Proxy<'_> {
                     self.conclude_elsewhere(&mut invite, caller, reason)
                 }
                 Some(_) => {
-                    self.count(reason);
+                    self.note_failure(&invite, 500, reason);
                     self.conclude(&mut invite, 500);
                 }
                 None => {}

@@ -264,7 +264,7 @@ impl Proxy<'_> {
             }
             (Purpose::Relay, Failure::Unavailable) => (Reason::NextHopUnavailable, 500),
         };
-        self.count(reason);
+        self.note_failure(transaction, status, reason);
         self.conclude(transaction, status);
     }
 

@@ -3,7 +3,7 @@
 use mayday_sip::Method;
 
 use super::failover::silence_deadline;
-use super::{Proxy, Shared};
+use super::{Phase, Proxy, Shared};
 use crate::dialog::{Demand, DialogUse, creates_dialog};
 use crate::flow::{Destination, Endpoint, Side, host_of, steering_hash};
 use crate::metrics::Reason;
@@ -97,6 +97,9 @@ impl Proxy<'_> {
     pub(super) fn check_load(&mut self, class: Class) -> Result<(), Reason> {
         if self.link.emergency {
             return Ok(());
+        }
+        if class == Class::Call && self.shared.phase() == Phase::Stopping {
+            return Err(Reason::Stopping);
         }
         self.state.shedder.admit(class, self.link.now)
     }

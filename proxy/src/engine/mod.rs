@@ -26,10 +26,14 @@ mod shared;
 mod stages;
 mod terminating;
 
+use std::net::IpAddr;
 use std::sync::Arc;
+
+use mayday_sip::Message;
 
 pub(crate) use outbox::HandoverKind;
 pub use outbox::{Handover, Outbox, Transmit};
+pub(crate) use shared::Phase;
 pub use shared::{Shared, TableSizes};
 #[cfg(feature = "internals")]
 pub use stages::Stages;
@@ -38,6 +42,7 @@ use self::parking::Parking;
 use crate::dialog::Dialogs;
 use crate::emergency::Prober;
 use crate::flow::{Destination, Endpoint, Flow, Side, WorkerId, owner, steering_hash};
+use crate::journal::{History, Journal, What};
 use crate::metrics::{Counters, Reason};
 use crate::overload::{Challenges, Outcome, Pressure, Shedder, SourceRate, Turn};
 use crate::policy::Queries;
@@ -69,6 +74,7 @@ struct State {
     prober: Option<Prober>,
     parking: Parking,
     queries: Queries,
+    journal: Journal,
     /// Room for a message that must be rewritten before it is handled.
     scratch: Vec<u8>,
 }
@@ -84,10 +90,6 @@ impl Engine {
     /// The engine of one of the workers that `shared` was configured for.
     pub fn new(shared: Arc<Shared>, worker: WorkerId, now: Time) -> Self {
         let config = &shared.config;
-        let probe_interval = config
-            .emergency
-            .probe_interval
-            .filter(|_| worker.0 == 0 && config.emergency.enabled);
         let state = State {
             transactions: Transactions::new(),
             dialogs: Dialogs::new(),
@@ -96,9 +98,10 @@ impl Engine {
             challenges: Challenges::new(),
             offers: Recent::new(),
             source_rate: config.limits.source_rate.map(SourceRate::new),
-            prober: probe_interval.map(|interval| Prober::new(interval, now)),
+            prober: probe_interval(&shared, worker).map(|interval| Prober::new(interval, now)),
             parking: Parking::default(),
             queries: Queries::new(worker),
+            journal: Journal::default(),
             scratch: Vec::new(),
         };
         Self {
@@ -106,6 +109,38 @@ impl Engine {
             worker,
             state,
         }
+    }
+
+    /// Goes on with what [`Shared::reconfigured`] has made.
+    pub fn reconfigure(&mut self, now: Time, shared: Arc<Shared>) {
+        let rate = shared.config.limits.source_rate;
+        if rate != self.shared.config.limits.source_rate {
+            self.state.source_rate = rate.map(SourceRate::new);
+        }
+        let interval = probe_interval(&shared, self.worker);
+        if interval != probe_interval(&self.shared, self.worker) {
+            self.state.prober = interval.map(|interval| Prober::new(interval, now));
+        }
+        self.shared = shared;
+    }
+
+    pub(crate) fn shared(&self) -> &Shared {
+        &self.shared
+    }
+
+    pub(crate) fn dialogs(&self) -> &Dialogs {
+        &self.state.dialogs
+    }
+
+    pub(crate) fn journal(&self) -> &Journal {
+        &self.state.journal
+    }
+
+    /// Forgets the normal registrations of a handset, and says how many there were.
+    pub(crate) fn deregister(&mut self, now: Time, handset: Endpoint) -> usize {
+        self.state
+            .registrations
+            .end_normal(&self.shared, now, handset)
     }
 
     /// Says how far behind the queue is that the next messages come from.
@@ -271,7 +306,7 @@ impl Engine {
             now,
             timers: &shared.config.timers,
             config: &shared.config,
-            loss: shared.config.core.overload_control.then_some(&shared.loss),
+            loss: shared.config.core.overload_control.then_some(&*shared.loss),
             worker: self.worker,
             out,
             emergency: false,
@@ -287,6 +322,7 @@ impl Engine {
         counters
             .transactions
             .set(proxy.state.transactions.len() as u64);
+        counters.calls.set(proxy.state.dialogs.calls() as u64);
         counters.dialogs.set(proxy.state.dialogs.len() as u64);
         let subscriptions = &proxy.state.registrations.subscriptions;
         counters.subscriptions.set(subscriptions.len() as u64);
@@ -300,6 +336,11 @@ impl<'a> Proxy<'a> {
 
     fn count(&self, reason: Reason) {
         self.shared.count(self.link.worker, reason);
+    }
+
+    /// Adds a step to the history of the handset at `ip` that sent `request`.
+    fn note(&mut self, ip: IpAddr, request: &Message, what: What) -> &mut History {
+        (self.state.journal).note(&self.shared.keys, self.link.now, (ip, request), what)
     }
 
     fn source(&self, flow: Flow) -> Source {
@@ -321,6 +362,14 @@ impl<'a> Proxy<'a> {
         }
         to != self.link.worker
     }
+}
+
+/// `None` unless `worker` probes the E-CSCFs.
+fn probe_interval(shared: &Shared, worker: WorkerId) -> Option<std::time::Duration> {
+    let emergency = &shared.config.emergency;
+    emergency
+        .probe_interval
+        .filter(|_| worker.0 == 0 && emergency.enabled)
 }
 
 fn source_of(shared: &Shared, flow: Flow) -> Source {

@@ -11,6 +11,7 @@ use crate::emergency::{
     visited_country,
 };
 use crate::flow::Endpoint;
+use crate::journal::What;
 use crate::metrics::Reason;
 use crate::overload::{Class, Rank};
 use crate::policy::Eps;
@@ -341,6 +342,14 @@ impl Proxy<'_> {
             self.open_session((request, key), used, registration, service);
             used
         });
+        if emergency {
+            let is_registered = registration.is_some();
+            self.note(
+                handset.ip,
+                request.message,
+                What::Emergency { is_registered },
+            );
+        }
         self.keep(request, transaction, dialog);
         Ok(())
     }
@@ -380,6 +389,11 @@ impl Proxy<'_> {
             );
         };
         self.count(reason);
+        self.note(
+            handset.ip,
+            request.message,
+            What::Refused(request.method, 380, reason),
+        );
         if self.check_room(request).is_err() {
             self.link.send(to, write);
             return;

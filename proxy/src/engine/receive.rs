@@ -5,13 +5,14 @@ use mayday_sip::{ErrorKind, Framer, HeaderName, Message, Method, ParseError, Sta
 use super::Proxy;
 use super::outbox::HandoverKind;
 use crate::flow::{Destination, Endpoint, Flow, Side, TOKEN_PREFIX, steering_hash};
+use crate::journal::What;
 use crate::metrics::Reason;
 use crate::overload::{Outcome, Pressure, Turn};
 use crate::security::Key;
 use crate::transaction::Transaction;
 use crate::wire::forward::undo_strict_routing;
 use crate::wire::reply::{self, Answered, status_for};
-use crate::wire::request::{Refusal, Request, Source, TopVia};
+use crate::wire::request::{Refusal, Request, Source, TopVia, to_tag};
 use crate::wire::via;
 
 /// A message as it arrived.
@@ -138,7 +139,11 @@ impl Proxy<'_> {
     /// Returns false only for a mended request that is not taken.
     pub(super) fn serve(&mut self, arrival: Arrival, message: &Message) -> bool {
         let source = arrival.source;
-        if source.side == Side::Core && !self.shared.trusts(source.flow.remote) {
+        // A peer that a reload has removed may still end its calls.
+        if source.side == Side::Core
+            && !self.shared.trusts(source.flow.remote)
+            && (to_tag(message).is_empty() || !self.shared.once_trusted(source.flow.remote))
+        {
             self.count(Reason::Untrusted);
             return true;
         }
@@ -203,7 +208,19 @@ impl Proxy<'_> {
             return;
         }
         self.count(refusal.reason);
-        let Some(status) = status_for(refusal.reason).filter(|_| !is_ack) else {
+        let status = status_for(refusal.reason).filter(|_| !is_ack);
+        // Under overload there is time for the story of a registration at most.
+        if let (Side::Access, StartLine::Request { method, .. }) =
+            (top.source.side, request.start_line())
+            && !is_ack
+            && (method == Method::Register
+                || self.link.emergency
+                || self.state.shedder.pressure == Pressure::NONE)
+        {
+            let what = What::Refused(method, status.unwrap_or(0), refusal.reason);
+            self.note(top.source.flow.remote.ip, request, what);
+        }
+        let Some(status) = status else {
             return;
         };
         let shedder = &mut self.state.shedder;

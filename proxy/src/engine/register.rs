@@ -2,11 +2,12 @@
 
 use mayday_sip::HeaderName;
 
-use super::Proxy;
 use super::forwarding::Routed;
 use super::roamer::unreachable_home;
+use super::{Phase, Proxy};
 use crate::dialog::Icid;
 use crate::emergency::is_access_of;
+use crate::journal::What;
 use crate::metrics::Reason;
 use crate::overload::{Class, Rank};
 use crate::pool::PeerSet;
@@ -50,6 +51,12 @@ impl Proxy<'_> {
         } else {
             Rank::New(Class::Registration)
         };
+        if matches!(rank, Rank::New(Class::Registration))
+            && !(registering.sos || registering.is_removal)
+            && shared.phase() != Phase::Serving
+        {
+            return Err(Reason::Draining.into());
+        }
         if let Rank::New(class) = rank {
             self.check_load(class)?;
         }
@@ -122,6 +129,13 @@ impl Proxy<'_> {
                 shared.own.put_charging_vector(out, &icid, true);
             },
         )?;
+        let what = What::Forwarded {
+            transport: request.top.source.flow.remote.transport,
+            is_protected: handset.is_protected(),
+            sos: registering.sos,
+            has_answer: registering.answers_challenge,
+        };
+        self.note(handset.ip, request.message, what);
         self.keep(request, transaction, None);
         Ok(())
     }

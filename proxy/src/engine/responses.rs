@@ -8,6 +8,7 @@ use super::{Proxy, Shared};
 use crate::dialog::{Fallback, Outcome};
 use crate::emergency::{Caller, Service};
 use crate::flow::{Destination, Side};
+use crate::journal::What;
 use crate::metrics::Reason;
 use crate::registration::Exchange;
 use crate::security::FlowToken;
@@ -268,6 +269,22 @@ impl Proxy<'_> {
                     .map(|set| ServerList::Ipsec(Some(set))),
                 _ => (status == 401).then_some(ServerList::Tls),
             };
+            let is_registered = (shared.registry.pin().get(handset))
+                .is_some_and(|known| registering.earlier(known, now).is_some());
+            let (what, challenged) = match registering.agreement {
+                Agreement::Ipsec(ipsec) if status == 401 => (
+                    What::Challenged {
+                        has_keys: security.is_some(),
+                    },
+                    ipsec
+                        .proposal
+                        .map(|proposal| proposal.handset(handset, registering.sos)),
+                ),
+                _ => (What::Answered(status, is_registered), None),
+            };
+            let history =
+                (self.state.journal).note(&shared.keys, now, (handset.ip, &request), what);
+            history.challenged = challenged.or(history.challenged);
             // The handset needs it to believe a 380 (TS 24.229 5.1.6.8.1).
             let lacks_path = status < 300 && message.header(HeaderName::Path).is_none();
             path = lacks_path.then(|| FlowToken::new(&shared.keys, handset, registering.id));
@@ -309,6 +326,17 @@ impl Proxy<'_> {
         }
     }
 
+    /// Counts a refusal of a request that has been forwarded, and adds it to its sender's history.
+    pub(super) fn note_failure(&mut self, transaction: &Transaction, status: u16, reason: Reason) {
+        self.count(reason);
+        let downstream =
+            (transaction.downstream.as_ref()).filter(|_| transaction.vouched.is_none());
+        if let Some(request) = downstream.and_then(|downstream| downstream.request()) {
+            let what = What::Refused(transaction.method, status, reason);
+            self.note(transaction.handset.ip, &request, what);
+        }
+    }
+
     /// Ends a pending transaction with a failure response of our own.
     pub(super) fn conclude(&mut self, transaction: &mut Transaction, status: u16) {
         let tag = transaction.key;
@@ -328,7 +356,7 @@ impl Proxy<'_> {
         let Some(listener) = transaction.server.as_ref().map(|server| server.to.listener) else {
             return;
         };
-        self.count(reason);
+        self.note_failure(transaction, if caller.test { 504 } else { 380 }, reason);
         if caller.test {
             return self.conclude(transaction, 504);
         }

@@ -6,6 +6,7 @@ use mayday_sip::{HeaderName, Message, Uri};
 use super::Proxy;
 use crate::config::{Config, Partner};
 use crate::emergency::Service;
+use crate::journal::What;
 use crate::metrics::Reason;
 use crate::registration::{Association, Exchange, Registering, put_granted_contact};
 use crate::security::{FlowToken, Key};
@@ -75,6 +76,7 @@ impl Proxy<'_> {
 
         let handset = registering.handset(association, request.source(), now);
         let flow = request.top.reply_to();
+        self.note(handset.ip, message, What::Granted);
         let sent = self.link.send(flow, |out| {
             write_head(out, Answered::Received(message, request.top), 200, key);
             put_granted_contact(out, message, shared.config.emergency.registration_expires);
@@ -109,6 +111,11 @@ impl Proxy<'_> {
     fn refuse_roamer(&mut self, request: &Request, key: Key, status: u16, reason: Reason) {
         let (shared, to) = (self.shared, request.top.reply_to());
         self.count(reason);
+        self.note(
+            to.remote.ip,
+            request.message,
+            What::Refused(request.method, status, reason),
+        );
         self.link.send(to, |out| {
             write_head(
                 out,

@@ -1,7 +1,11 @@
 //! What all workers share: the configuration, what follows from it, and the lock-free tables.
 
+use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+use ipnet::IpNet;
 
 use crate::config::Config;
 use crate::dialog::Directory;
@@ -9,7 +13,7 @@ use crate::dns::Names;
 use crate::emergency::{AlternativeService, Lists, Psaps};
 use crate::flow::{Endpoint, Side, WorkerId};
 use crate::ipsec::SaTable;
-use crate::metrics::{Cell, Counters, Reason};
+use crate::metrics::{Cell, Counters, Reason, Reloads};
 use crate::overload::{Loss, Throttles};
 use crate::policy::Exchange;
 use crate::pool::Peers;
@@ -18,11 +22,11 @@ use crate::security::{Key, Keys};
 use crate::transaction::WithoutTcp;
 use crate::wire::own::OwnNames;
 
-/// What all workers share.
+/// What all workers share. A reload makes a new one around the same tables.
 pub struct Shared {
     pub(crate) config: Config,
     /// Indexed by worker.
-    pub(crate) counters: Box<[Counters]>,
+    pub(crate) counters: Arc<[Counters]>,
     pub(crate) keys: Keys,
     pub(crate) own: OwnNames,
     pub(crate) home_domain: Key,
@@ -31,15 +35,30 @@ pub struct Shared {
     pub(crate) alternative_service: AlternativeService,
     pub(crate) registrars: Arc<Peers>,
     pub(crate) ecscfs: Arc<Peers>,
-    pub(crate) names: Names,
-    pub(crate) without_tcp: WithoutTcp,
-    pub(crate) registry: Registry,
-    pub(crate) sas: SaTable,
-    pub(crate) directory: Directory,
+    pub(crate) names: Arc<Names>,
+    pub(crate) without_tcp: Arc<WithoutTcp>,
+    pub(crate) registry: Arc<Registry>,
+    pub(crate) sas: Arc<SaTable>,
+    pub(crate) directory: Arc<Directory>,
     /// Between the workers and the Rx client.
-    pub rx: Exchange,
-    pub(crate) throttles: Throttles,
-    pub(crate) loss: Loss,
+    pub rx: Arc<Exchange>,
+    pub(crate) throttles: Arc<Throttles>,
+    pub(crate) loss: Arc<Loss>,
+    /// A [`Phase`].
+    pub(crate) phase: Arc<AtomicU8>,
+    pub(crate) reloads: Arc<Reloads>,
+    /// Who was trusted before a reload, and may have calls to end.
+    formerly_trusted: Vec<IpNet>,
+}
+
+/// How far the proxy has wound down.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Phase {
+    Serving,
+    /// New registrations are refused, but for emergency ones.
+    Draining,
+    /// So are new normal calls, which would outlive the proxy.
+    Stopping,
 }
 
 /// Entries in each table, over all workers.
@@ -75,32 +94,84 @@ pub(crate) struct PeerStatus {
 impl Shared {
     /// `secret` is random; it keys flow tokens, branches and every hash table.
     pub fn new(config: Config, secret: [u8; 32]) -> Arc<Self> {
-        let keys = Keys::new(secret);
+        Self::build(config, Keys::new(secret), None)
+    }
+
+    /// The same tables under `config`, which must have the same listeners and workers.
+    pub fn reconfigured(&self, config: Config) -> Arc<Self> {
+        Self::build(config, self.keys.clone(), Some(self))
+    }
+
+    fn build(config: Config, keys: Keys, former: Option<&Self>) -> Arc<Self> {
+        macro_rules! kept {
+            ($field:ident, $new:expr) => {
+                former.map_or_else(|| $new.into(), |former| Arc::clone(&former.$field))
+            };
+        }
+        let (workers, emergency) = (config.node.workers, &config.emergency);
         Arc::new(Self {
-            counters: (0..config.node.workers)
-                .map(|_| Counters::default())
-                .collect(),
+            counters: kept!(
+                counters,
+                (0..workers)
+                    .map(|_| Counters::default())
+                    .collect::<Vec<_>>()
+            ),
             own: OwnNames::new(&config),
             home_domain: keys.caseless_key(config.node.domain.as_bytes()),
             lists: Lists::new(&config, &keys),
             psaps: Psaps::new(&config),
-            alternative_service: AlternativeService::new(&config.emergency),
-            registrars: Arc::new(Peers::new(&config.core.registrars, None)),
-            ecscfs: Arc::new(Peers::new(
-                &config.emergency.ecscf,
-                config.emergency.probe_interval,
-            )),
-            names: Names::new(&keys),
-            without_tcp: WithoutTcp::new(),
-            registry: Registry::new(&keys),
-            sas: SaTable::new(&keys),
-            directory: Directory::new(&keys),
-            rx: Exchange::new(config.node.workers),
-            throttles: Throttles::new(),
-            loss: Loss::default(),
+            alternative_service: AlternativeService::new(emergency),
+            registrars: Peers::after(
+                former.map(|former| &former.registrars),
+                &config.core.registrars,
+                None,
+            ),
+            ecscfs: Peers::after(
+                former.map(|former| &former.ecscfs),
+                &emergency.ecscf,
+                emergency.probe_interval,
+            ),
+            names: kept!(names, Names::new(&keys)),
+            without_tcp: kept!(without_tcp, WithoutTcp::new()),
+            registry: kept!(registry, Registry::new(&keys)),
+            sas: kept!(sas, SaTable::new(&keys)),
+            directory: kept!(directory, Directory::new(&keys)),
+            rx: kept!(rx, Exchange::new(workers)),
+            throttles: kept!(throttles, Throttles::new()),
+            loss: kept!(loss, Loss::default()),
+            phase: kept!(phase, AtomicU8::new(Phase::Serving as u8)),
+            reloads: kept!(reloads, Reloads::default()),
+            formerly_trusted: former.map(Self::ever_trusted).unwrap_or_default(),
             keys,
             config,
         })
+    }
+
+    /// The latest first.
+    fn ever_trusted(&self) -> Vec<IpNet> {
+        const MOST: usize = 1024;
+        let peers = self
+            .peer_statuses()
+            .into_iter()
+            .map(|peer| peer.address.ip().into());
+        let all = peers.chain(
+            [&self.config.core.trusted, &self.formerly_trusted]
+                .into_iter()
+                .flatten()
+                .copied(),
+        );
+        let mut seen = HashSet::new();
+        all.filter(|&network| seen.insert(network))
+            .take(MOST)
+            .collect()
+    }
+
+    pub(super) fn once_trusted(&self, peer: Endpoint) -> bool {
+        (self.formerly_trusted.iter()).any(|network| network.contains(&peer.ip))
+    }
+
+    pub(crate) fn phase(&self) -> Phase {
+        [Phase::Serving, Phase::Draining, Phase::Stopping][usize::from(self.phase.load(Relaxed))]
     }
 
     /// How full the tables are now.

@@ -53,6 +53,13 @@ impl Driver {
         result
     }
 
+    pub(super) fn reconfigure(&mut self, shared: Arc<Shared>) {
+        if !Arc::ptr_eq(&self.shared, &shared) {
+            self.engine.reconfigure(self.now, Arc::clone(&shared));
+            self.shared = shared;
+        }
+    }
+
     /// Holds for the messages that follow.
     pub(super) fn set_pressure(&mut self, pressure: Pressure) {
         self.engine.set_pressure(pressure);

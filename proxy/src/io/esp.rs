@@ -23,7 +23,7 @@ pub(super) struct EspBuffers {
 
 impl Worker<'_> {
     pub(super) fn handle_esp(&mut self, socket: &ListenerSocket, mut outer: Flow, bytes: &[u8]) {
-        let (shared, tunnel) = (self.shared(), self.tunnel());
+        let tunnel = self.tunnel();
         let (driver, EspBuffers { esp, packet }) = (&mut self.driver, &mut self.esp);
         let mut bytes = bytes;
         match socket.carrier {
@@ -39,12 +39,15 @@ impl Worker<'_> {
             _ if outer.remote.port() == 0 => return driver.count(Reason::EspUnknownSpi),
             _ => {}
         }
-        match driver.call(move |_, now, _| esp.open(shared, now, outer, bytes)) {
+        match driver.call(move |engine, now, _| esp.open(engine.shared(), now, outer, bytes)) {
             Some(Inner::Datagram(flow, message)) if !message.is_empty() => {
                 driver.handle_protected_datagram(flow, message);
             }
             Some(Inner::Segment(conduit, segment)) => {
-                let listener = shared.config.protected(outer.listener, Transport::Tcp);
+                let listener = driver
+                    .shared
+                    .config
+                    .protected(outer.listener, Transport::Tcp);
                 match tunnel.zip(listener) {
                     Some((tunnel, listener)) => {
                         if tunnel.write(listener, conduit, segment, packet).is_err() {
@@ -60,15 +63,16 @@ impl Worker<'_> {
 
     /// Sends on what the kernel's TCP has for handsets.
     pub(super) fn read_tunnel(&mut self) -> io::Result<()> {
-        let (shared, worker, mut buffer) = (self.shared(), self.driver.worker, [0; tunnel::MTU]);
+        let (worker, mut buffer) = (self.driver.worker, [0; tunnel::MTU]);
         let Some(tunnel) = self.tunnel() else {
             return Ok(());
         };
         for _ in 0..SEGMENT_BATCH {
             match tunnel.read(&mut buffer) {
                 Ok(Some((conduit, segment))) => {
-                    (self.driver)
-                        .call(|_, _, out| Esp::seal_segment(shared, worker, conduit, segment, out));
+                    (self.driver).call(|engine, _, out| {
+                        Esp::seal_segment(engine.shared(), worker, conduit, segment, out)
+                    });
                 }
                 Ok(None) => {}
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,

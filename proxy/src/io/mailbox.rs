@@ -7,7 +7,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crossbeam::queue::ArrayQueue;
 
 use super::Bell;
-use crate::engine::Handover;
+use crate::engine::{Engine, Handover};
+use crate::time::Time;
 
 /// Messages that may wait for one worker, emergency and other.
 const MESSAGES: [usize; 2] = [4_096, 16_384];
@@ -15,9 +16,16 @@ const MESSAGES: [usize; 2] = [4_096, 16_384];
 /// Bytes that may wait in one lane.
 const BYTES: usize = 32 << 20;
 
+/// Errands that may wait. Any more are dropped, which their senders take for a stall.
+const ERRANDS: usize = 256;
+
+/// Short work that a control thread has for a worker.
+pub(crate) type Errand = Box<dyn FnOnce(&mut Engine, Time) + Send>;
+
 /// What other threads have for one worker. Nobody ever waits for room in it.
 pub(crate) struct Mailbox {
     lanes: [Queue; 2],
+    pub(super) errands: ArrayQueue<Errand>,
     /// Back ends watch its edges, so it is never silenced.
     bell: Bell,
 }
@@ -34,6 +42,7 @@ impl Mailbox {
                 messages: ArrayQueue::new(limit),
                 bytes: AtomicUsize::new(0),
             }),
+            errands: ArrayQueue::new(ERRANDS),
             bell: Bell::new()?,
         })
     }
@@ -67,7 +76,7 @@ impl Mailbox {
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.lanes.iter().all(|queue| queue.messages.is_empty())
+        self.errands.is_empty() && self.lanes.iter().all(|queue| queue.messages.is_empty())
     }
 
     pub(super) fn ring(&self) {

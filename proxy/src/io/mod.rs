@@ -9,6 +9,7 @@ mod address;
 mod bell;
 mod buffers;
 mod connections;
+mod crew;
 mod driver;
 mod epoll;
 mod esp;
@@ -31,6 +32,7 @@ use std::io;
 
 pub(crate) use bell::Bell;
 pub(crate) use connections::ConnectionQuota;
+pub(crate) use crew::Crew;
 pub(crate) use epoll::Epoll;
 pub(crate) use mailbox::Mailbox;
 pub(crate) use process::{allowed_cpus, pin_thread, raise_descriptor_limit};
@@ -40,7 +42,7 @@ pub(crate) use sockets::{ListenerSocket, listen};
 pub(crate) use steering::steer;
 pub(crate) use tunnel::Tunnel;
 pub(crate) use uring::Uring;
-pub(crate) use worker::{Crew, Worker};
+pub(crate) use worker::Worker;
 
 use crate::engine::Outbox;
 

@@ -33,7 +33,7 @@ pub(crate) struct RxThread {
 impl RxThread {
     /// None if no PCRF is configured.
     pub(crate) fn start(crew: &Arc<Crew>) -> io::Result<Option<Self>> {
-        let Some(config) = crew.shared.config.pcrf.clone() else {
+        let Some(config) = crew.shared().config.pcrf.clone() else {
             return Ok(None);
         };
         let stopping = Arc::new(AtomicBool::new(false));
@@ -63,7 +63,7 @@ fn supervise(crew: &Crew, config: &Pcrf, stopping: &AtomicBool) {
     while let Err(error) = catch_unwind(AssertUnwindSafe(|| serve(crew, config, stopping)))
         .unwrap_or_else(|_| Err(io::Error::other("it panicked")))
     {
-        crew.shared.rx.set_up(false);
+        crew.shared().rx.set_up(false);
         tracing::error!("the Rx client has lost its sessions: {error}");
         if stopping.load(Relaxed) {
             return;
@@ -75,13 +75,22 @@ fn supervise(crew: &Crew, config: &Pcrf, stopping: &AtomicBool) {
 fn serve(crew: &Crew, config: &Pcrf, stopping: &AtomicBool) -> io::Result<()> {
     let started = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32;
     let random = getrandom::u32().map_err(|error| io::Error::other(error.to_string()))?;
-    let (mut client, exchange) = (Client::new(config, started, random), &crew.shared.rx);
+    let (mut client, mut shared) = (Client::new(config, started, random), crew.shared());
+    let exchange = Arc::clone(&shared.rx);
     let mut links: Vec<Option<Link>> = config.peers.iter().map(|_| None).collect();
     // The bell comes last.
     let mut watched = vec![watch(-1, 0); links.len() + 1];
     let mut buffer = vec![0; 1 << 16];
     loop {
         let now = crew.now();
+        if !Arc::ptr_eq(&shared, &crew.shared.load()) {
+            shared = crew.shared();
+            shared
+                .config
+                .pcrf
+                .iter()
+                .for_each(|config| client.reconfigure(config));
+        }
         for (peer, link) in links.iter_mut().enumerate() {
             if let Some(link) = link.as_mut().filter(|_| watched[peer].revents != 0)
                 && let Err(error) = link.receive(now, &mut client, peer, &mut buffer)

@@ -3,8 +3,8 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::buffers::DATAGRAM_BATCH;
 use super::connections::Connections;
@@ -14,8 +14,8 @@ use super::intake::Intake;
 use super::sockets::Carrier;
 use super::streams::Streams;
 use super::token::Token;
-use super::{Backend, Bell, ConnectionQuota, Lane, ListenerSocket, Mailbox, Tunnel};
-use crate::engine::{Outbox, Shared, Transmit};
+use super::{Backend, Crew, Lane, ListenerSocket, Mailbox, Tunnel};
+use crate::engine::{Outbox, Transmit};
 use crate::flow::{Flow, Transport, WorkerId};
 use crate::ipsec::Esp;
 use crate::metrics::Reason;
@@ -24,43 +24,6 @@ use crate::time::Time;
 
 /// Rest for timers that panicked, so that they do not spin.
 const PAUSE: Duration = Duration::from_millis(100);
-
-/// What the workers of one server have in common.
-pub(crate) struct Crew {
-    pub(crate) shared: Arc<Shared>,
-    /// By worker.
-    pub(crate) sockets: Vec<Vec<ListenerSocket>>,
-    /// By worker, if any listener is for TCP within ESP.
-    pub(crate) tunnels: Vec<Tunnel>,
-    /// By worker.
-    pub(crate) mailboxes: Vec<Mailbox>,
-    /// Wakes the Rx client.
-    pub(crate) rx_bell: Bell,
-    pub(crate) quota: Arc<ConnectionQuota>,
-    /// The origin of [`Time`].
-    pub(crate) origin: Instant,
-    pub(crate) stopping: AtomicBool,
-}
-
-impl Crew {
-    /// Makes every [`Worker::run`] return.
-    pub(crate) fn stop(&self) {
-        self.stopping.store(true, Relaxed);
-        self.mailboxes.iter().for_each(Mailbox::ring);
-    }
-
-    fn sockets(&self, worker: WorkerId) -> &[ListenerSocket] {
-        &self.sockets[usize::from(worker.0)]
-    }
-
-    pub(super) fn mailbox(&self, worker: WorkerId) -> &Mailbox {
-        &self.mailboxes[usize::from(worker.0)]
-    }
-
-    pub(super) fn now(&self) -> Time {
-        Time::after_origin(self.origin.elapsed())
-    }
-}
 
 pub(crate) struct Worker<'a> {
     crew: &'a Crew,
@@ -83,7 +46,7 @@ impl<'a> Worker<'a> {
         connections.scope = tunnel.map(|tunnel| tunnel.scope).unwrap_or_default();
         Ok(Self {
             crew,
-            driver: Driver::new(Arc::clone(&crew.shared), id, now),
+            driver: Driver::new(crew.shared(), id, now),
             connections,
             streams: Streams::new(sockets, tunnel)?,
             esp: EspBuffers::default(),
@@ -99,6 +62,7 @@ impl<'a> Worker<'a> {
         // The core writes to one outbox while the back end sends from the other.
         let mut sending = Outbox::default();
         while !self.crew.stopping.load(Relaxed) {
+            self.run_errand();
             self.take_handovers(false);
             self.driver.serve_waiting();
             self.run_timers();
@@ -111,7 +75,7 @@ impl<'a> Worker<'a> {
             self.connections.shake_hands(&mut self.driver);
             // Comes last, so that a connection that is ending gets its answers first.
             self.connections.handle_timeout(&mut self.driver);
-            if self.crew.shared.rx.has_commands() {
+            if self.driver.shared.rx.has_commands() {
                 self.crew.rx_bell.ring();
             }
             backend.turn(&mut self, &sending)?;
@@ -122,10 +86,6 @@ impl<'a> Worker<'a> {
     /// Each has a queue in the kernel, and a bounded share of every batch.
     pub(super) fn sockets(&self) -> &'a [ListenerSocket] {
         self.crew.sockets(self.driver.worker)
-    }
-
-    pub(super) fn shared(&self) -> &'a Shared {
-        &self.crew.shared
     }
 
     pub(super) fn tunnel(&self) -> Option<&'a Tunnel> {
@@ -246,6 +206,16 @@ impl<'a> Worker<'a> {
         }
     }
 
+    /// Takes a new configuration, and then one errand, which therefore sees it.
+    fn run_errand(&mut self) {
+        let errands = &self.mailbox().errands;
+        // Cheaper than a `pop` that fails, which has a fence.
+        if let Some(errand) = (!errands.is_empty()).then(|| errands.pop()).flatten() {
+            self.driver.reconfigure(self.crew.shared());
+            self.driver.call(|engine, now, _| errand(engine, now));
+        }
+    }
+
     fn timers_due(&self) -> Time {
         self.driver.poll_timeout().max(self.timers_resume)
     }
@@ -288,8 +258,8 @@ impl<'a> Worker<'a> {
 
     /// Leaves only datagrams in `sending`, with ESP around those that need it.
     fn queue_stream_output(&mut self, sending: &mut Outbox) {
-        let shared = self.shared();
         sending.transmits.retain_mut(|transmit| {
+            let shared = &*self.driver.shared;
             if shared.config.listener(transmit.flow.listener).transport == Transport::Udp {
                 return !transmit.flow.is_protected()
                     || Esp::seal_datagram(shared, transmit, &mut sending.bytes);
@@ -304,13 +274,15 @@ impl<'a> Worker<'a> {
 #[cfg(test)]
 mod tests {
     use std::net::{Ipv4Addr, UdpSocket};
+    use std::sync::atomic::AtomicBool;
+    use std::time::Instant;
 
     use super::*;
     use crate::flow::Side;
     use crate::io::driver::tests::driver;
     use crate::io::mailbox::tests::handover;
     use crate::io::sockets::tests::listen_anywhere;
-    use crate::io::{Epoll, Uring};
+    use crate::io::{Bell, ConnectionQuota, Epoll, Uring};
 
     fn wakes_for_every_handover_and_frees_its_address<B: Backend>() {
         let (listener, sockets) = listen_anywhere(
@@ -320,7 +292,7 @@ mod tests {
             1,
         );
         let crew = Crew {
-            shared: driver().shared,
+            shared: driver().shared.into(),
             sockets: vec![sockets],
             tunnels: Vec::new(),
             mailboxes: vec![Mailbox::new().unwrap()],

@@ -54,7 +54,9 @@ impl Esp {
         let opened = match Header::parse(packet) {
             Some(header) => (shared.sas)
                 .with_spi(header.spi, |set| {
-                    self.open_with(shared, now, (set, header), outer, packet)
+                    let opened = self.open_with(shared, now, (set, header), outer, packet);
+                    set.count(opened.as_ref().err().copied());
+                    opened
                 })
                 .unwrap_or(Err(Reason::EspUnknownSpi)),
             None => Err(Reason::EspTruncated),

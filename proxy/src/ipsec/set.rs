@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
-use mayday_esp::{ReplayWindow, Transform};
+use mayday_esp::{ReplayWindow, Suite, Transform};
 use smallvec::SmallVec;
 
 use super::Proposal;
 use crate::flow::{Endpoint, ListenerId, Sa};
+use crate::metrics::Reason;
 use crate::security::Key;
 use crate::time::Time;
 
@@ -88,8 +89,28 @@ pub(super) struct State {
     expires: AtomicU64,
     /// Where a NAT takes its packets; 0 until one has come.
     pub(super) outer_port: AtomicU16,
+    received: AtomicU32,
+    dropped: AtomicU32,
+    /// The place of the last drop's reason in [`Reason::ALL`].
+    last_drop: AtomicU8,
     /// At our client port, then at our server port.
     pairs: [Pair; 2],
+}
+
+/// What an operator is shown: all but the keys.
+pub(crate) struct Summary {
+    pub(crate) handset: Endpoint,
+    pub(crate) stage: Stage,
+    pub(crate) suite: Suite,
+    pub(crate) encapsulated: bool,
+    pub(crate) port_uc: u16,
+    /// spi_uc, spi_us, spi_pc and spi_ps.
+    pub(crate) spis: [u32; 4],
+    pub(crate) expires: Time,
+    pub(crate) received: u32,
+    pub(crate) sent: u64,
+    pub(crate) dropped: u32,
+    pub(crate) last_drop: Option<Reason>,
 }
 
 /// The inbound and the outbound SA of one of our ports.
@@ -141,6 +162,43 @@ impl Set {
             protection: self.handset.protection,
             server_port: self.handset.port,
             id,
+        }
+    }
+
+    /// Counts an inbound packet, which may have been dropped.
+    pub(super) fn count(&self, dropped: Option<Reason>) {
+        let count = dropped.map_or(&self.state.received, |_| &self.state.dropped);
+        count.store(count.load(Relaxed).saturating_add(1), Relaxed);
+        if let Some(reason) = dropped {
+            self.state.last_drop.store(reason as u8, Relaxed);
+        }
+    }
+
+    pub(super) fn summary(&self) -> Summary {
+        let (proposal, state) = (&self.proposal, &self.state);
+        let dropped = state.dropped.load(Relaxed);
+        Summary {
+            handset: self.handset,
+            stage: self.stage(),
+            suite: proposal.suite,
+            encapsulated: proposal.encapsulated,
+            port_uc: proposal.port_uc,
+            spis: [
+                proposal.spi_uc,
+                proposal.spi_us,
+                self.spi,
+                self.spi | SPI_SERVER,
+            ],
+            expires: self.expires(),
+            received: state.received.load(Relaxed),
+            sent: state
+                .pairs
+                .iter()
+                .map(|pair| u64::from(pair.sent.load(Relaxed)))
+                .sum(),
+            dropped,
+            last_drop: (dropped > 0)
+                .then(|| Reason::ALL[usize::from(state.last_drop.load(Relaxed))]),
         }
     }
 

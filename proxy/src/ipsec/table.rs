@@ -71,6 +71,12 @@ impl SaTable {
         };
     }
 
+    pub(crate) fn summaries(&self, handset: Endpoint) -> Vec<set::Summary> {
+        self.with_sets(self.key_of(handset), |sets| {
+            sets.iter().map(|set| set.summary()).collect()
+        })
+    }
+
     /// What a message over a protected `flow` proves. `None` if its set has gone.
     pub(crate) fn proof(&self, flow: Flow, reliable: bool) -> Option<Proof> {
         if !reliable {

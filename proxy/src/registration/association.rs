@@ -46,6 +46,10 @@ impl Association {
         self.registrations.iter().any(|known| known.radio)
     }
 
+    pub(crate) fn is_direct(&self) -> bool {
+        self.direct
+    }
+
     pub(crate) fn is_connected(&self) -> bool {
         self.connected
     }

@@ -16,6 +16,7 @@ use crate::emergency::is_access_of;
 use crate::engine::Shared;
 use crate::flow::{Destination, Endpoint, Protection, WorkerId};
 use crate::ipsec::Lifecycle;
+use crate::journal::sender_of;
 use crate::security::agreement::Agreement;
 use crate::security::{Key, Keys};
 use crate::table::{Resolution, Table};
@@ -179,6 +180,30 @@ impl Registrations {
             association.registrations.retain(|known| is_own(known));
             self.store(shared, &registry, now, association);
         }
+    }
+
+    /// Returns how many there were.
+    pub(crate) fn end_normal(&mut self, shared: &Shared, now: Time, handset: Endpoint) -> usize {
+        let registry = shared.registry.pin();
+        let Some(known) = registry.get(handset) else {
+            return 0;
+        };
+        let registrations: RegistrationList = known
+            .registrations(now)
+            .filter(|it| it.sos)
+            .cloned()
+            .collect();
+        let ended = known.registrations(now).count() - registrations.len();
+        self.store(
+            shared,
+            &registry,
+            now,
+            Association {
+                registrations,
+                ..*known
+            },
+        );
+        ended
     }
 
     /// Takes a reg-event NOTIFY with its document. Returns whether its subscription exists.
@@ -380,6 +405,7 @@ impl Registrations {
             id: registering.id,
             sos,
             subscriber: registering.subscriber,
+            user: shared.keys.bytes_key((), sender_of(request)).0 as u32,
             contact,
             device,
             expires,

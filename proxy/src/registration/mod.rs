@@ -37,6 +37,8 @@ pub(crate) struct Registration {
     pub(crate) id: u32,
     pub(crate) sos: bool,
     pub(crate) subscriber: Subscriber,
+    /// Stands for the user part in To, mostly the IMSI, so that an operator can find it.
+    pub(crate) user: u32,
     /// The registered Contact URI.
     contact: Key,
     /// The same on whichever port of its address the handset registers.

@@ -82,6 +82,11 @@ impl Pinned<'_> {
         self.associations.get(&handset)
     }
 
+    /// Not for a worker: it may take long.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Association> {
+        self.associations.values()
+    }
+
     /// The association that goes by `name`.
     pub(crate) fn find(&self, name: Endpoint) -> Option<&Association> {
         self.get(name)

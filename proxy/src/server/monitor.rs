@@ -8,6 +8,7 @@ use crossbeam::channel::{Receiver, RecvTimeoutError};
 
 use crate::engine::Shared;
 use crate::flow::WorkerId;
+use crate::io::Crew;
 use crate::metrics::Reason;
 
 /// How often the workers' state is read.
@@ -28,7 +29,7 @@ struct Report {
     at: Option<Instant>,
 }
 
-pub(super) fn run(shared: &Shared, events: &Receiver<Event>) {
+pub(super) fn run(crew: &Crew, events: &Receiver<Event>) {
     // Peers count as up until they are found down.
     let mut down = Vec::new();
     let mut reports = [Report::default(); Reason::ALL.len()];
@@ -41,6 +42,7 @@ pub(super) fn run(shared: &Shared, events: &Receiver<Event>) {
                 std::process::exit(1);
             }
         };
+        let shared = &*crew.shared();
         report_peers(shared, &mut down);
         for (&reason, report) in Reason::ALL.iter().zip(&mut reports) {
             if stopping || report.at.is_none_or(|at| at.elapsed() >= REPORT_INTERVAL) {

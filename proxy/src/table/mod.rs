@@ -87,6 +87,12 @@ impl<T> Table<T> {
         self.slab.entry_mut(slot).value.as_mut()
     }
 
+    /// Each slot from `start` on, with its value if it has one.
+    pub(crate) fn from(&self, start: usize) -> impl Iterator<Item = (usize, Option<&T>)> {
+        let entry = |place: usize| self.slab.entry(Slot(place.try_into().ok()?));
+        (start..).map_while(move |place| Some((place, entry(place)?.value.as_ref())))
+    }
+
     /// Lends the value out. The caller must `put` it back or `remove` the slot.
     pub(crate) fn take(&mut self, slot: Slot) -> Option<T> {
         self.slab.entry_mut(slot).value.take()

@@ -158,6 +158,8 @@ pub(crate) fn put_security_server(out: &mut Vec<u8>, config: &Config, list: Serv
 /// The answer to a request that is refused for `reason`; `None` where it is dropped in silence.
 pub(crate) fn status_for(reason: Reason) -> Option<u16> {
     Some(match reason {
+        // The handset then takes another P-CSCF (TS 24.229 5.2.2.7).
+        Reason::Draining => 305,
         Reason::Malformed => 400,
         Reason::EmergencyOnly
         | Reason::NotInDialog
@@ -175,6 +177,7 @@ pub(crate) fn status_for(reason: Reason) -> Option<u16> {
         Reason::AgreementFailed => 494,
         Reason::BearerRefused => 500,
         Reason::Overload
+        | Reason::Stopping
         | Reason::Throttled
         | Reason::SourceRate
         | Reason::ConnectionsFull
@@ -192,6 +195,7 @@ fn phrase(status: u16) -> &'static str {
     match status {
         100 => "Trying",
         200 => "OK",
+        305 => "Use Proxy",
         380 => "Alternative Service",
         400 => "Bad Request",
         403 => "Forbidden",

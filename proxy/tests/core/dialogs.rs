@@ -1,7 +1,8 @@
 //! Dialogs and registrations that meet unusual, but legal, orders of events.
 
 use crate::lab::{
-    ANSWERED, CALLEE, ECSCF, HANDSET, Lab, SCSCF, field, request, request_of_callee, response,
+    ANSWERED, CALLEE, ECSCF, HANDSET, Lab, NEVER, SCSCF, field, request, request_of_callee,
+    response,
 };
 use crate::timers::both_ways;
 
@@ -166,7 +167,7 @@ fn each_2xx_of_a_forked_call_makes_a_dialog_with_its_own_route_and_end() {
             lab.receive(hop, response(&lab.last(hop, "BYE"), 200, ""));
             send(&mut lab, "INFO");
             assert_eq!(lab.times(hop, "ACK"), [20]);
-            assert_eq!(lab.times(hop, "INFO"), []);
+            assert_eq!(lab.times(hop, "INFO"), NEVER);
             assert_eq!(lab.tables().dialogs, dialogs_left);
         }
         lab.assert_drains();

@@ -110,7 +110,7 @@ fn by_policy_a_call_goes_through_the_scscf_with_the_ecscf_last() {
         // It dialled a number, so a refusal becomes 380.
         lab.last(HANDSET, if status == 200 { "200" } else { "380" });
         lab.wait(10);
-        assert_eq!(lab.times(ECSCF[0], "INVITE"), []);
+        assert_eq!(lab.times(ECSCF[0], "INVITE"), NEVER);
         lab.assert_drains();
     }
 }
@@ -152,7 +152,7 @@ fn visitors_and_callers_without_a_usable_service_route_skip_the_scscf() {
         stranger,
     ] {
         assert_eq!(lab.times(ECSCF[0], "INVITE"), [0]);
-        assert_eq!(lab.times(SCSCF, "INVITE"), []);
+        assert_eq!(lab.times(SCSCF, "INVITE"), NEVER);
     }
 }
 

@@ -116,7 +116,7 @@ fn only_an_emergency_call_outlives_its_registration() {
         lab.wait(61);
         assert_eq!(passes(&mut lab, "UPDATE", peer), outlives);
         lab.wait(120);
-        assert_eq!(lab.tables().dialogs, outlives.into());
+        assert_eq!(lab.tables().dialogs, u64::from(outlives));
         assert_eq!(passes(&mut lab, "BYE", peer), outlives);
         assert_eq!(lab.tables().dialogs, 0);
         lab.assert_drains();

@@ -1,6 +1,6 @@
 //! When the next E-CSCF is tried, and what becomes of the one left behind. Tenths of a second.
 
-use crate::lab::{ANSWERED, ECSCF, HANDSET, Lab, SCSCF, request, response};
+use crate::lab::{ANSWERED, ECSCF, HANDSET, Lab, NEVER, SCSCF, request, response};
 
 const FIRST: &str = ECSCF[0];
 const SECOND: &str = ECSCF[1];
@@ -30,7 +30,7 @@ fn a_refusal_moves_on_at_once_and_is_never_relayed() {
             assert_eq!(lab.times(SECOND, method), [0]);
             assert_eq!(lab.times(HANDSET, "380"), [0]);
             lab.wait(70);
-            assert_eq!(lab.times(HANDSET, &status.to_string()), []);
+            assert_eq!(lab.times(HANDSET, &status.to_string()), NEVER);
             lab.assert_drains();
         }
     }
@@ -67,7 +67,7 @@ fn a_ringing_call_is_left_to_ring() {
     answer(&mut lab, FIRST, "INVITE", 180);
     lab.wait(180);
     answer(&mut lab, FIRST, "INVITE", 200);
-    assert_eq!(lab.times(SECOND, ""), []);
+    assert_eq!(lab.times(SECOND, ""), NEVER);
     assert_eq!(lab.times(FIRST, ""), [0]);
     assert_eq!(lab.times(HANDSET, "200"), [1800]);
     lab.assert_drains();
@@ -78,9 +78,9 @@ fn a_cancelled_call_goes_no_further() {
     let mut lab = dial("INVITE");
     lab.receive(HANDSET, request("CANCEL", "urn:service:sos", HANDSET, ""));
     lab.wait(40);
-    assert_eq!(lab.times(SECOND, ""), []);
-    assert_eq!(lab.times(HANDSET, "380"), []);
-    assert_ne!(lab.times(HANDSET, "487"), []);
+    assert_eq!(lab.times(SECOND, ""), NEVER);
+    assert_eq!(lab.times(HANDSET, "380"), NEVER);
+    assert_ne!(lab.times(HANDSET, "487"), NEVER);
     lab.assert_drains();
 }
 
@@ -118,14 +118,14 @@ fn the_first_to_ring_has_the_call_whoever_has_sent_100() {
         let mut lab = failed_over();
         answer(&mut lab, other, "INVITE", 100);
         answer(&mut lab, rings, "INVITE", 100);
-        assert_eq!(ECSCF.map(|ecscf| lab.times(ecscf, "CANCEL")), [[], []]);
+        assert_eq!(ECSCF.map(|ecscf| lab.times(ecscf, "CANCEL")), [NEVER; 2]);
         answer(&mut lab, rings, "INVITE", 180);
         answer(&mut lab, other, "INVITE", 180);
         assert_eq!(lab.times(other, "CANCEL"), [10]);
         answer(&mut lab, other, "INVITE", 487);
         lab.wait(60);
         answer(&mut lab, rings, "INVITE", 200);
-        assert_eq!(lab.times(rings, "CANCEL"), []);
+        assert_eq!(lab.times(rings, "CANCEL"), NEVER);
         assert_eq!(lab.times(HANDSET, ""), [0, 10, 610]);
         lab.assert_drains();
     }
@@ -139,7 +139,7 @@ fn a_2xx_is_taken_although_another_ecscf_rings() {
         answer(&mut lab, rings, "INVITE", 180);
         answer(&mut lab, answers, "INVITE", 200);
         assert_eq!(lab.times(HANDSET, "200"), [10]);
-        assert_eq!(lab.times(answers, "BYE"), []);
+        assert_eq!(lab.times(answers, "BYE"), NEVER);
         assert_eq!(lab.times(rings, "CANCEL"), [10]);
         lab.assert_drains();
     }
@@ -154,7 +154,7 @@ fn an_ecscf_that_was_left_after_its_100_may_still_ring() {
     answer(&mut lab, SECOND, "INVITE", 100);
     answer(&mut lab, FIRST, "INVITE", 180);
     assert_eq!(lab.times(HANDSET, "180"), [40]);
-    assert_eq!(lab.times(FIRST, "CANCEL"), []);
+    assert_eq!(lab.times(FIRST, "CANCEL"), NEVER);
     assert_eq!(lab.times(SECOND, "CANCEL"), [40]);
     lab.assert_drains();
 }
@@ -261,19 +261,19 @@ fn with_nobody_left_an_ecscf_that_sent_100_keeps_the_call_until_timer_c() {
             answer(&mut lab, SECOND, "INVITE", status);
         }
         lab.wait(170);
-        assert_eq!(lab.times(keeper, "CANCEL"), []);
+        assert_eq!(lab.times(keeper, "CANCEL"), NEVER);
         assert_eq!(lab.times(HANDSET, ""), [0]);
         if is_answered {
             answer(&mut lab, keeper, "INVITE", 200);
         } else {
             lab.wait(12);
-            assert_ne!(lab.times(keeper, "CANCEL"), []);
+            assert_ne!(lab.times(keeper, "CANCEL"), NEVER);
             answer(&mut lab, keeper, "INVITE", 487);
             lab.wait(40);
         }
         assert_ne!(
             lab.times(HANDSET, if is_answered { "200" } else { "380" }),
-            []
+            NEVER
         );
         lab.assert_drains();
     }

@@ -3,7 +3,8 @@
 use mayday_sip::{CSeq, HeaderName, Message, NameAddr, StartLine, Via};
 
 use crate::lab::{
-    ANSWERED, CALLEE, ECSCF, HANDSET, Lab, SCSCF, field, request, request_of_callee, response,
+    ANSWERED, CALLEE, ECSCF, HANDSET, Lab, NEVER, SCSCF, field, request, request_of_callee,
+    response,
 };
 
 const SDP: &str =
@@ -263,7 +264,7 @@ fn a_flawed_response_to_it_connects_the_call() {
         assert_has_sdp(&sound(&lab, HANDSET, "200", &name), &name);
         let first = lab.sent.len();
         lab.receive(ECSCF[0], &ok);
-        assert_eq!(lab.times(ECSCF[0], "BYE"), [], "{name}");
+        assert_eq!(lab.times(ECSCF[0], "BYE"), NEVER, "{name}");
         lab.sent.truncate(first);
         end_call(lab, &name);
     }

@@ -16,6 +16,9 @@ pub(crate) const CALLEE: &str = "sip:callee@ims.example";
 /// Puts a [`request`] into the dialog that a [`response`] made.
 pub(crate) const ANSWERED: &str = "To: <sip:user@ims.example>;tag=b\r\n";
 
+/// The [times](Lab::times) of what was not sent.
+pub(crate) const NEVER: [u64; 0] = [];
+
 const CONFIG: &str = r#"
     node.domain = "ims.example"
     node.workers = 2

@@ -186,7 +186,7 @@ fn none_follows_a_refresh_an_emergency_registration_or_when_switched_off() {
     for mut lab in [watched.lab, off, sos] {
         lab.wait(100);
         assert!(lab.tables().registrations > 0);
-        assert_eq!(lab.times(SCSCF, "SUBSCRIBE"), []);
+        assert_eq!(lab.times(SCSCF, "SUBSCRIBE"), NEVER);
     }
 }
 
@@ -275,7 +275,7 @@ fn a_refusal_is_final_and_a_failure_is_retried_ever_more_slowly() {
         watched.answer(status, "");
         watched.lab.register(HANDSET, "Expires: 600000\r\n");
         watched.lab.wait(100_000);
-        assert_eq!(watched.lab.times(SCSCF, "SUBSCRIBE"), []);
+        assert_eq!(watched.lab.times(SCSCF, "SUBSCRIBE"), NEVER);
         assert_eq!(watched.asserted(USER), USER);
     }
     let mut watched = Watched::unanswered(&[]);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::lab::{ANSWERED, CALLEE, ECSCF, HANDSET, Lab, SCSCF, request, response};
+use crate::lab::{ANSWERED, CALLEE, ECSCF, HANDSET, Lab, NEVER, SCSCF, request, response};
 
 /// Timers E and G double up to T2.
 const CAPPED: [u64; 11] = [0, 5, 15, 35, 75, 115, 155, 195, 235, 275, 315];
@@ -316,7 +316,7 @@ fn a_408_to_another_request_is_not_relayed_and_the_request_not_sent_twice() {
         lab.wait(31);
         lab.receive(from, make("MESSAGE", ""));
         lab.wait(40);
-        assert_eq!(lab.times(from, "408"), []);
+        assert_eq!(lab.times(from, "408"), NEVER);
         assert_eq!(lab.times(from, "100"), [35, 310]);
         assert_eq!(lab.times(to, "MESSAGE"), [0]);
     });

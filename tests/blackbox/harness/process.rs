@@ -135,7 +135,7 @@ impl Proxy {
         });
         Self {
             process,
-            stop_with: Signal::TERM,
+            stop_with: Signal::INT,
         }
     }
 
@@ -187,8 +187,10 @@ impl Drop for Proxy {
         if std::thread::panicking() {
             return;
         }
-        assert_eq!(self.process.exit_status(), None, "mayday ended by itself");
-        self.process.signal(self.stop_with);
+        if !self.process.log().contains("draining: stopping") {
+            assert_eq!(self.process.exit_status(), None, "mayday ended by itself");
+            self.process.signal(self.stop_with);
+        }
         assert_eq!(self.process.wait(PATIENCE).code(), Some(0));
         let log = self.process.log();
         for forbidden in IDENTITY_PREFIXES.into_iter().chain(["panicked"]) {

@@ -86,6 +86,19 @@ pub(crate) fn steer(config: &Config, listener: &Listener, group: &[ListenerSocke
     }
 }
 
+/// Replaces the program of a UDP listener, which the kernel does in one step.
+pub(super) fn steer_again(config: &Config, listener: &Listener, socket: &Socket) {
+    if listener.transport == Transport::Udp
+        && let Err(error) = attach(socket, config, listener, Dialect::Extended)
+            .or_else(|_| attach_classic(socket, config, listener).map(drop))
+    {
+        tracing::warn!(
+            "{} keeps its old steering program: {error}",
+            listener.address
+        );
+    }
+}
+
 /// Attaches the longest program that the kernel takes.
 fn attach_classic(socket: &Socket, config: &Config, listener: &Listener) -> io::Result<Reach> {
     let mut reach = Reach::FULL;

@@ -238,6 +238,11 @@ impl Client {
         });
     }
 
+    /// Its peers and identity must be the same.
+    pub(crate) fn reconfigure(&mut self, config: &Pcrf) {
+        self.local.config = config.clone();
+    }
+
     pub(crate) fn take_events(&mut self) -> impl Iterator<Item = (SessionId, Event)> {
         self.local.events.drain(..)
     }

@@ -1,0 +1,212 @@
+//! All that is known of one handset, found by IMSI, number, URI or address.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::UNIX_EPOCH;
+
+use serde_json::{Value, json};
+
+use super::Control;
+use super::listing::{STRETCH, describe_handset, text};
+use crate::engine::Shared;
+use crate::flow::{Endpoint, owner, steering_hash};
+use crate::journal::{History, user_in};
+use crate::registration::Association;
+
+/// The most of each kind in one answer. An address may be that of a NAT.
+const MOST: usize = 64;
+
+#[derive(Clone)]
+enum Query {
+    Address(IpAddr, Option<u16>),
+    /// As [`user_in`] gives it.
+    User(Vec<u8>),
+}
+
+impl Query {
+    fn new(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        if let Ok(address) = text.parse::<SocketAddr>() {
+            return Ok(Self::Address(address.ip(), Some(address.port())));
+        }
+        if let Ok(ip) = text.trim_matches(['[', ']']).parse() {
+            return Ok(Self::Address(ip, None));
+        }
+        let user: Vec<_> = user_in(text.trim_start_matches("imsi-").as_bytes()).collect();
+        match user.is_empty() {
+            true => Err("give an IMSI, a number, a SIP URI or an IP address".into()),
+            false => Ok(Self::User(user)),
+        }
+    }
+
+    fn names_history(&self, history: &History) -> bool {
+        match self {
+            Self::Address(ip, _) => history.ip == *ip,
+            Self::User(user) => history.user() == user,
+        }
+    }
+
+    fn names(&self, shared: &Shared, association: &Association, now: crate::time::Time) -> bool {
+        match self {
+            Self::Address(ip, port) => {
+                let flow = association.flow;
+                let ports = [
+                    association.handset.port,
+                    flow.remote.port,
+                    flow.listening_port,
+                ];
+                association.handset.ip == *ip && port.is_none_or(|port| ports.contains(&port))
+            }
+            Self::User(user) => {
+                let key = shared.keys.bytes_key((), user.iter().copied());
+                association.registrations(now).any(|known| {
+                    known.user == key.0 as u32
+                        || (known.identities.iter())
+                            .any(|it| user_in(it.uri).eq(user.iter().copied()))
+                })
+            }
+        }
+    }
+}
+
+impl Control {
+    /// Every list in the answer is empty for a handset of which nothing is known.
+    pub(crate) fn handset(&self, query: &str) -> Result<Value, String> {
+        let (shared, now, wanted) = (self.shared(), self.crew.now(), Query::new(query)?);
+        let associations = self.associations(&wanted);
+        let own: Vec<_> = (associations.iter())
+            .map(|known| {
+                (
+                    known.handset.ip,
+                    known
+                        .registrations(now)
+                        .map(|it| it.user)
+                        .collect::<Vec<_>>(),
+                )
+            })
+            .collect();
+        let keys = shared.keys.clone();
+        // A number is not in the REGISTER, but leads to the user who is.
+        let is_wanted = move |history: &History| {
+            wanted.names_history(history)
+                || own.iter().any(|(ip, users)| {
+                    history.ip == *ip
+                        && users.contains(
+                            &(keys.bytes_key((), history.user().iter().copied()).0 as u32),
+                        )
+                })
+        };
+        let histories = self.histories(is_wanted)?;
+
+        let mut names: Vec<Endpoint> = associations.iter().map(|known| known.handset).collect();
+        let mut ips: Vec<_> = histories.iter().map(|history| history.ip).collect();
+        let mut sas: Vec<_> = names
+            .iter()
+            .flat_map(|&name| shared.sas.summaries(name))
+            .collect();
+        for name in histories.iter().filter_map(|history| history.challenged) {
+            if !names.contains(&name) {
+                names.push(name);
+                sas.extend(shared.sas.summaries(name));
+            }
+        }
+        ips.retain(|&ip| associations.iter().all(|known| known.handset.ip != ip));
+        let is_party = move |dialog: &crate::dialog::Dialog| {
+            names.contains(&dialog.handset)
+                || (dialog.user.is_none() && ips.contains(&dialog.handset.ip))
+        };
+        let (dialogs, _) = self.dialogs_where(0, MOST, is_party)?;
+
+        let mut steps: Vec<_> = (histories.iter())
+            .flat_map(|history| history.steps().map(move |step| (step, history)))
+            .collect();
+        steps.sort_by_key(|(step, _)| step.at);
+        let steps = steps[steps.len().saturating_sub(MOST)..]
+            .iter()
+            .map(|(step, history)| {
+                let since_epoch = self.crew.wall_clock(step.at).duration_since(UNIX_EPOCH);
+                json!({
+                    "time": since_epoch.unwrap_or_default().as_millis() as f64 / 1e3,
+                    "seconds_ago": (now - step.at).as_secs(),
+                    "address": history.ip,
+                    "user": text(history.user()),
+                    "reason": step.what.reason().map(|reason| reason.label()),
+                    "count": step.count,
+                    "text": step.what.to_string(),
+                })
+            });
+        let sas = sas.iter().map(|set| {
+            json!({
+                "handset": set.handset.address(),
+                "emergency": set.handset.protection == crate::flow::Protection::Emergency,
+                "stage": format!("{:?}", set.stage).to_lowercase(),
+                "alg": set.suite.alg(),
+                "ealg": set.suite.ealg(),
+                "encapsulated": set.encapsulated,
+                "port_uc": set.port_uc,
+                "port_us": set.handset.port,
+                "spi_uc": set.spis[0],
+                "spi_us": set.spis[1],
+                "spi_pc": set.spis[2],
+                "spi_ps": set.spis[3],
+                "expires_in": (set.expires - now).as_secs(),
+                "packets_in": set.received,
+                "packets_out": set.sent,
+                "dropped": set.dropped,
+                "last_drop": set.last_drop.map(|reason| reason.explanation()),
+            })
+        });
+        Ok(json!({
+            "query": query,
+            "handsets": associations.iter().map(|known| describe_handset(&shared, now, known)).collect::<Vec<_>>(),
+            "security_associations": sas.collect::<Vec<_>>(),
+            "dialogs": dialogs,
+            "steps": steps.collect::<Vec<_>>(),
+        }))
+    }
+
+    /// Forgets the normal registrations that `query` names, and says how many. Neither the handset
+    /// nor the registrar is told. An emergency registration ends only by expiry (TS 24.229 5.1.6.4).
+    pub(crate) fn deregister(&self, query: &str) -> Result<usize, String> {
+        let mut ended = 0;
+        for Association { handset, .. } in self.associations(&Query::new(query)?) {
+            let worker = owner(steering_hash(handset.ip), self.workers().count());
+            ended += self.ask(worker, move |engine, now| engine.deregister(now, handset))?;
+        }
+        tracing::info!("the operator has ended {ended} registrations");
+        Ok(ended)
+    }
+
+    fn associations(&self, query: &Query) -> Vec<Association> {
+        let (shared, now) = (self.shared(), self.crew.now());
+        let registry = shared.registry.pin();
+        let named = registry
+            .iter()
+            .filter(|known| query.names(&shared, known, now));
+        named.take(MOST).cloned().collect()
+    }
+
+    fn histories(
+        &self,
+        is_wanted: impl Fn(&History) -> bool + Clone + Send + 'static,
+    ) -> Result<Vec<History>, String> {
+        let mut found = Vec::new();
+        for worker in self.workers() {
+            for start in (0..).step_by(STRETCH) {
+                let is_wanted = is_wanted.clone();
+                let stretch = self.ask(worker, move |engine, _| {
+                    let stretch = engine.journal().histories().get(start..start + STRETCH)?;
+                    let wanted = stretch
+                        .iter()
+                        .flatten()
+                        .filter(|history| is_wanted(history));
+                    Some(wanted.take(MOST).copied().collect::<Vec<_>>())
+                })?;
+                match stretch {
+                    Some(stretch) if found.len() < MOST => found.extend(stretch),
+                    _ => break,
+                }
+            }
+        }
+        Ok(found)
+    }
+}

@@ -1,0 +1,103 @@
+//! What an operator can ask of a running proxy. It runs on the asker's thread, and a worker's part
+//! in it is a short errand between two batches.
+
+#![allow(dead_code, reason = "the admin interface is to call most of it")]
+
+mod drain;
+mod handset;
+mod listing;
+mod reload;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam::channel;
+use parking_lot::Mutex;
+
+use crate::dns::Resolver;
+use crate::engine::{Engine, Shared};
+use crate::flow::WorkerId;
+use crate::io::Crew;
+use crate::time::Time;
+
+/// A worker that has not run an errand in this time has stalled.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+pub(crate) struct Control {
+    pub(crate) crew: Arc<Crew>,
+    /// Holding it is what makes reloads take turns.
+    resolver: Mutex<Resolver>,
+}
+
+impl Control {
+    pub(crate) fn new(crew: Arc<Crew>, resolver: Resolver) -> Self {
+        Self {
+            crew,
+            resolver: Mutex::new(resolver),
+        }
+    }
+
+    /// The configuration in force, with the tables.
+    pub(crate) fn shared(&self) -> Arc<Shared> {
+        self.crew.shared()
+    }
+
+    fn workers(&self) -> impl Iterator<Item = WorkerId> + use<> {
+        (0..self.shared().config.node.workers).map(|index| WorkerId(index as u8))
+    }
+
+    /// Has `worker` run `errand`, which must be short.
+    pub(crate) fn ask<T: Send + 'static>(
+        &self,
+        worker: WorkerId,
+        errand: impl FnOnce(&mut Engine, Time) -> T + Send + 'static,
+    ) -> Result<T, String> {
+        let answer = self.send(worker, errand).recv_timeout(PATIENCE);
+        answer.map_err(|_| format!("worker {} does not answer", worker.0))
+    }
+
+    /// Those that do not get round to an errand in time. An idle one is woken for it.
+    pub(crate) fn stalled_workers(&self) -> Vec<WorkerId> {
+        let deadline = std::time::Instant::now() + PATIENCE;
+        let asked: Vec<_> = (self.workers().map(|id| (id, self.send(id, |_, _| ())))).collect();
+        let stalled =
+            (asked.into_iter()).filter(|(_, answer)| answer.recv_deadline(deadline).is_err());
+        stalled.map(|(id, _)| id).collect()
+    }
+
+    fn send<T: Send + 'static>(
+        &self,
+        worker: WorkerId,
+        errand: impl FnOnce(&mut Engine, Time) -> T + Send + 'static,
+    ) -> channel::Receiver<T> {
+        let (reply, answer) = channel::bounded(1);
+        let errand = move |engine: &mut Engine, now| _ = reply.try_send(errand(engine, now));
+        self.crew.send_on(worker, Box::new(errand));
+        answer
+    }
+
+    /// Takes the E-CSCFs that `name` stands for out of service, or puts them back: a URI as it is
+    /// configured, an address with its port, or an address. Returns their addresses.
+    pub(crate) fn enable_ecscf(&self, name: &str, enabled: bool) -> Result<Vec<String>, String> {
+        let pool = self.shared().ecscfs.pool();
+        let mut changed = Vec::new();
+        for member in &pool.members {
+            let address = member.route.next_hop.remote.address();
+            if member.uri == name || name.parse() == Ok(address) || name.parse() == Ok(address.ip())
+            {
+                member.set_enabled(enabled);
+                let state = if enabled { "enabled" } else { "disabled" };
+                tracing::info!("E-CSCF {address} is {state} by the operator");
+                changed.push(address.to_string());
+            }
+        }
+        if changed.is_empty() {
+            let known: Vec<_> = pool.members.iter().map(|member| &*member.uri).collect();
+            return Err(format!("no such E-CSCF; there are {}", known.join(", ")));
+        }
+        if !pool.members.iter().any(|member| member.is_enabled()) {
+            tracing::warn!("every E-CSCF is disabled, so emergency calls go to them all the same");
+        }
+        Ok(changed)
+    }
+}

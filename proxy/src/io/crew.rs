@@ -1,0 +1,85 @@
+//! What the workers of one server have in common.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Instant, SystemTime};
+
+use arc_swap::ArcSwap;
+
+use super::mailbox::Errand;
+use super::sockets::Carrier;
+use super::{Bell, ConnectionQuota, ListenerSocket, Mailbox, Tunnel, steering};
+use crate::engine::Shared;
+use crate::flow::WorkerId;
+use crate::time::Time;
+
+pub(crate) struct Crew {
+    /// A worker takes a new one with its next errand.
+    pub(crate) shared: ArcSwap<Shared>,
+    /// By worker.
+    pub(crate) sockets: Vec<Vec<ListenerSocket>>,
+    /// By worker, if any listener is for TCP within ESP.
+    pub(crate) tunnels: Vec<Tunnel>,
+    /// By worker.
+    pub(crate) mailboxes: Vec<Mailbox>,
+    /// Wakes the Rx client.
+    pub(crate) rx_bell: Bell,
+    pub(crate) quota: Arc<ConnectionQuota>,
+    /// The origin of [`Time`].
+    pub(crate) origin: Instant,
+    pub(crate) stopping: AtomicBool,
+}
+
+impl Crew {
+    pub(crate) fn shared(&self) -> Arc<Shared> {
+        self.shared.load_full()
+    }
+
+    /// Puts `shared` in force, in the kernel too.
+    pub(crate) fn reconfigure(&self, shared: Arc<Shared>) {
+        let config = &shared.config;
+        let mut steered = None;
+        for socket in &self.sockets[0] {
+            let listener = config.listener(socket.listener);
+            let is_plain = socket.carrier == Carrier::Sip && !listener.protected;
+            if is_plain && steered.replace(socket.listener) != Some(socket.listener) {
+                steering::steer_again(config, listener, &socket.socket);
+            }
+        }
+        for socket in self.sockets.iter().flatten() {
+            // An unmarked packet is still delivered.
+            let _ = socket.mark(config);
+        }
+        self.shared.store(shared);
+        self.rx_bell.ring();
+    }
+
+    /// Makes every [`Worker::run`](super::Worker::run) return.
+    pub(crate) fn stop(&self) {
+        self.stopping.store(true, Relaxed);
+        self.mailboxes.iter().for_each(Mailbox::ring);
+    }
+
+    pub(crate) fn send_on(&self, worker: WorkerId, errand: Errand) {
+        let mailbox = self.mailbox(worker);
+        let _ = mailbox.errands.push(errand);
+        mailbox.ring();
+    }
+
+    pub(super) fn sockets(&self, worker: WorkerId) -> &[ListenerSocket] {
+        &self.sockets[usize::from(worker.0)]
+    }
+
+    pub(super) fn mailbox(&self, worker: WorkerId) -> &Mailbox {
+        &self.mailboxes[usize::from(worker.0)]
+    }
+
+    pub(crate) fn now(&self) -> Time {
+        Time::after_origin(self.origin.elapsed())
+    }
+
+    /// What the system's clock, as it is set now, says of a past moment.
+    pub(crate) fn wall_clock(&self, time: Time) -> SystemTime {
+        SystemTime::now() - (self.now() - time)
+    }
+}

@@ -1,0 +1,232 @@
+//! The last steps and refusals of each handset, in fixed memory. They say why one did not register.
+
+use std::fmt;
+use std::net::IpAddr;
+
+use mayday_sip::{HeaderName, Message, Method, NameAddr, StartLine, unescape};
+
+use crate::flow::{Endpoint, Transport};
+use crate::metrics::Reason;
+use crate::security::Keys;
+use crate::time::Time;
+
+/// A worker remembers `SETS * WAYS` handsets.
+const SETS: usize = 16_384;
+const WAYS: usize = 4;
+const STEPS: usize = 8;
+const USER_BYTES: usize = 32;
+
+/// It takes no memory until it is used.
+#[derive(Default)]
+pub(crate) struct Journal {
+    /// By set: a part of each history's key, and when it last grew, in seconds.
+    tags: Vec<[(u32, u32); WAYS]>,
+    histories: Vec<Option<History>>,
+}
+
+/// Of one user at one address.
+#[derive(Clone, Copy)]
+pub(crate) struct History {
+    pub(crate) ip: IpAddr,
+    user: ([u8; USER_BYTES], u8),
+    /// The name under which it was last given SAs.
+    pub(crate) challenged: Option<Endpoint>,
+    /// Oldest first.
+    steps: [Option<Step>; STEPS],
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Step {
+    pub(crate) at: Time,
+    pub(crate) what: What,
+    /// How often it happened in a row.
+    pub(crate) count: u16,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum What {
+    /// A REGISTER went to a registrar.
+    Forwarded {
+        transport: Transport,
+        is_protected: bool,
+        sos: bool,
+        has_answer: bool,
+    },
+    /// The registrar's final response to it, and whether the handset is then registered.
+    Answered(u16, bool),
+    /// Its 401 made a temporary set of SAs, or could not.
+    Challenged {
+        has_keys: bool,
+    },
+    /// We registered a visitor ourselves.
+    Granted,
+    /// With our status, or 0 for silence.
+    Refused(Method, u16, Reason),
+    Emergency {
+        is_registered: bool,
+    },
+}
+
+impl What {
+    pub(crate) fn reason(self) -> Option<Reason> {
+        match self {
+            Self::Refused(.., reason) => Some(reason),
+            _ => None,
+        }
+    }
+
+    fn is_success(self) -> bool {
+        matches!(self, Self::Answered(200..300, _) | Self::Granted)
+    }
+}
+
+impl fmt::Display for What {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match *self {
+            Self::Forwarded { transport, is_protected, sos, has_answer } => write!(
+                f,
+                "{} over {}{}{} went to the registrar",
+                if sos { "An emergency REGISTER" } else { "A REGISTER" },
+                transport.name().to_uppercase(),
+                if is_protected { " within ESP" } else { "" },
+                if has_answer { ", with credentials," } else { "" },
+            ),
+            Self::Answered(status, is_registered) => {
+                write!(f, "The registrar answered {status}: ")?;
+                f.write_str(match (status, is_registered) {
+                    (200..300, true) => "the handset is registered",
+                    (200..300, false) => "that leaves the handset with no registration",
+                    (401 | 407, _) => "a challenge, which the handset must answer with another REGISTER",
+                    (403, _) => "the subscriber is unknown or barred, or the credentials are wrong",
+                    (404, _) => "the subscriber is unknown",
+                    (423, _) => "the registration that was asked for is too brief",
+                    _ => "it refuses the registration",
+                })
+            }
+            Self::Challenged { has_keys: true } => f.write_str(
+                "The registrar answered 401, and security associations were made: the handset must now answer within ESP",
+            ),
+            Self::Challenged { has_keys: false } => f.write_str(
+                "The registrar answered 401 without ck and ik, so the handset cannot have the IPsec that it asks for",
+            ),
+            Self::Granted => f.write_str("Mayday registered the visitor for emergencies, on the word of the PCRF"),
+            Self::Refused(method, status, reason) => {
+                match method {
+                    Method::Extension => f.write_str("A request")?,
+                    _ => write!(f, "The {}", format!("{method:?}").to_uppercase())?,
+                }
+                match status {
+                    0 => write!(f, " was dropped. {}", reason.explanation()),
+                    _ => write!(f, " was refused with {status}. {}", reason.explanation()),
+                }
+            }
+            Self::Emergency { is_registered } => write!(
+                f,
+                "An emergency request went to an E-CSCF, {} a registration",
+                if is_registered { "within" } else { "without" }
+            ),
+        }
+    }
+}
+
+impl History {
+    pub(crate) fn user(&self) -> &[u8] {
+        &self.user.0[..self.user.1.into()]
+    }
+
+    pub(crate) fn steps(&self) -> impl Iterator<Item = Step> {
+        self.steps.into_iter().flatten()
+    }
+}
+
+impl Journal {
+    /// Adds a step for the sender of `request`, which may be our forwarded copy of it.
+    pub(crate) fn note(
+        &mut self,
+        keys: &Keys,
+        now: Time,
+        (ip, request): (IpAddr, &Message),
+        what: What,
+    ) -> &mut History {
+        /// One that ended well gives way to one that is this much older and did not.
+        const SUCCESS_AGE: u32 = 3600;
+        if self.tags.is_empty() {
+            self.tags = vec![Default::default(); SETS];
+            self.histories = vec![None; SETS * WAYS];
+        }
+        let mut user = ([0; USER_BYTES], 0);
+        for (place, byte) in user.0.iter_mut().zip(sender_of(request)) {
+            (*place, user.1) = (byte, user.1 + 1);
+        }
+        let key = keys
+            .texts_key(Endpoint::udp(ip, 0), [&user.0[..user.1.into()]])
+            .0;
+        let (set, tag) = (key as usize % SETS, (key >> 32) as u32);
+        let tags = &mut self.tags[set];
+        let way = (0..WAYS)
+            .min_by_key(|&way| (tags[way].0 != tag, tags[way].1))
+            .unwrap_or(0);
+        let place = &mut self.histories[set * WAYS + way];
+        place.take_if(|known| (known.ip, known.user) != (ip, user));
+        let seconds = (now.as_millis() / 1000) as u32 + 1;
+        tags[way] = (
+            tag,
+            seconds + if what.is_success() { 0 } else { SUCCESS_AGE },
+        );
+
+        let history = place.get_or_insert(History {
+            ip,
+            user,
+            challenged: None,
+            steps: [None; STEPS],
+        });
+        match &mut history.steps[STEPS - 1] {
+            Some(last) if last.what == what => {
+                (last.at, last.count) = (now, last.count.saturating_add(1))
+            }
+            _ => {
+                history.steps.rotate_left(1);
+                history.steps[STEPS - 1] = Some(Step {
+                    at: now,
+                    what,
+                    count: 1,
+                });
+            }
+        }
+        history
+    }
+
+    pub(crate) fn histories(&self) -> &[Option<History>] {
+        &self.histories
+    }
+}
+
+/// The user whom a REGISTER is about, or who sent another request.
+pub(crate) fn sender_of<'a>(request: &Message<'a>) -> impl Iterator<Item = u8> + use<'a> {
+    let field = match request.start_line() {
+        StartLine::Request {
+            method: Method::Register,
+            ..
+        } => HeaderName::To,
+        _ => HeaderName::From,
+    };
+    let address = NameAddr::parse(request.value(field).unwrap_or_default());
+    user_in(address.map_or(&[], |address| address.uri))
+}
+
+/// The user part or number of a URI, or of what an operator types, in one spelling.
+pub(crate) fn user_in(uri: &[u8]) -> impl Iterator<Item = u8> {
+    let uri = uri.strip_prefix(b"<").unwrap_or(uri);
+    let schemes = ["sip:", "sips:", "tel:"].into_iter();
+    let scheme = schemes.filter(|scheme| {
+        (uri.get(..scheme.len())).is_some_and(|start| start.eq_ignore_ascii_case(scheme.as_bytes()))
+    });
+    let rest = &uri[scheme.map(str::len).sum()..];
+    let user = rest
+        .split(|byte| b"@;>".contains(byte))
+        .next()
+        .unwrap_or_default();
+    let is_number = user.iter().all(|byte| !byte.is_ascii_alphabetic());
+    let kept = unescape(user).filter(move |byte| !(is_number && b"+-.() ".contains(byte)));
+    kept.map(|byte| byte.to_ascii_lowercase()).take(USER_BYTES)
+}
