@@ -14,6 +14,7 @@ mod flow;
 mod io;
 mod ipsec;
 mod journal;
+mod log;
 mod metrics;
 mod overload;
 mod policy;

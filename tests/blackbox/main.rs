@@ -34,6 +34,7 @@ mod forwarding;
 mod large_requests;
 mod limits;
 mod nat;
+mod operator;
 mod originating;
 mod reg_event;
 mod registrar_failover;

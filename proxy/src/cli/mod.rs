@@ -41,6 +41,7 @@ pub fn main() -> ExitCode {
         Command::Run(options) => run::run(&options.config),
         Command::Check { options, numbers } => check::run(&options.config, numbers),
     };
+    crate::log::flush();
     let Err(error) = result else {
         return ExitCode::SUCCESS;
     };

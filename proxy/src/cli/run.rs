@@ -1,15 +1,11 @@
 //! `mayday run`.
 
-use std::io;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 use signal_hook::iterator::Signals;
-use tracing::Level;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 use super::Result;
 use crate::{Config, Server};
@@ -24,15 +20,7 @@ pub(super) fn run(path: &Path) -> Result {
     // First, so that a signal during start-up waits instead of killing the process.
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGUSR1, SIGHUP])?;
     let config = Config::load(path)?;
-    // Reporting a failed write would panic, as that goes to standard error too.
-    tracing_subscriber::fmt()
-        .with_writer(io::stderr)
-        .with_target(false)
-        .log_internal_errors(false)
-        .finish()
-        // Libraries would log what they read from the network.
-        .with(Targets::new().with_target("mayday", Level::INFO))
-        .init();
+    crate::log::start(&config.log)?;
     log_panics();
 
     let server = Server::start(config)?;

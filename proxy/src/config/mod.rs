@@ -4,6 +4,7 @@ mod country;
 mod edge;
 mod error;
 mod ipsec;
+mod log;
 mod model;
 mod pcrf;
 mod presets;
@@ -22,6 +23,7 @@ use std::path::Path;
 
 pub use error::ConfigError;
 pub(crate) use ipsec::Ipsec;
+pub(crate) use log::Log;
 pub use model::Config;
 pub(crate) use model::*;
 pub(crate) use pcrf::Pcrf;

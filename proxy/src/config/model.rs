@@ -32,6 +32,7 @@ pub struct Config {
     pub(crate) roaming: Vec<Partner>,
     pub(crate) pcrf: Option<Pcrf>,
     pub(crate) limits: Limits,
+    pub(crate) log: super::Log,
     pub(crate) timers: Timers,
     pub(crate) radio: Radio,
     /// Present if we demand them.

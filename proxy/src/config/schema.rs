@@ -17,6 +17,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "roaming",
             "pcrf",
             "limits",
+            "log",
             "timers",
             "dns",
         ],
@@ -92,6 +93,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "await_auth",
         ],
     ),
+    ("log", &["level", "format", "mask"]),
     ("emergency.ecscf", &["uri", "priority", "weight"]),
     (
         "emergency.reject",

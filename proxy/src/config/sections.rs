@@ -43,6 +43,7 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
         roaming: roaming(root, &node)?,
         pcrf: root.optional("pcrf", |value| super::pcrf::read(&value.section()?, &node))?,
         limits: limits(&root.section("limits")?)?,
+        log: super::log::read(&root.section("log")?)?,
         timers: core_timers,
         radio: timers::radio(&timers_section.section("radio")?, core_timers)?,
         session_timers: timers::session(&timers_section)?,

@@ -35,7 +35,7 @@ pub(crate) use connections::ConnectionQuota;
 pub(crate) use crew::Crew;
 pub(crate) use epoll::Epoll;
 pub(crate) use mailbox::Mailbox;
-pub(crate) use process::{allowed_cpus, pin_thread, raise_descriptor_limit};
+pub(crate) use process::{allowed_cpus, is_stderr_full, pin_thread, raise_descriptor_limit};
 pub(crate) use protected::{Unopened, listen_protected};
 pub(crate) use rx::RxThread;
 pub(crate) use sockets::{ListenerSocket, listen};

@@ -49,3 +49,14 @@ pub(crate) fn raise_descriptor_limit() -> io::Result<usize> {
     }
     Ok(usize::try_from(limit.rlim_cur).unwrap_or(usize::MAX))
 }
+
+/// Whether a write to standard error would wait for its reader.
+pub(crate) fn is_stderr_full() -> bool {
+    let mut stderr = libc::pollfd {
+        fd: libc::STDERR_FILENO,
+        events: libc::POLLOUT,
+        revents: 0,
+    };
+    // SAFETY: the pointer is to one live `pollfd`.
+    unsafe { libc::poll(&mut stderr, 1, 0) == 0 }
+}

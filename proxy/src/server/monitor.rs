@@ -39,6 +39,7 @@ pub(super) fn run(crew: &Crew, events: &Receiver<Event>) {
             Ok(Event::Stop) | Err(RecvTimeoutError::Disconnected) => true,
             Ok(Event::WorkerFailed(worker, error)) => {
                 tracing::error!("exiting, because worker {} failed: {error}", worker.0);
+                crate::log::flush();
                 std::process::exit(1);
             }
         };
