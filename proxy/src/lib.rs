@@ -2,6 +2,8 @@
 
 #![cfg_attr(not(feature = "internals"), allow(unreachable_pub))]
 
+mod append;
+mod background;
 #[doc(hidden)]
 pub mod cli;
 mod config;
@@ -19,11 +21,13 @@ mod metrics;
 mod overload;
 mod policy;
 mod pool;
+mod records;
 mod registration;
 mod security;
 mod server;
 mod table;
 mod time;
+mod trace;
 mod transaction;
 mod wire;
 

@@ -15,6 +15,7 @@ use crossbeam::channel::{self, Sender};
 use self::error::Cause;
 pub use self::error::StartError;
 use self::monitor::Event;
+use crate::background::Background;
 use crate::config::{self, Config, Listener};
 use crate::control::Control;
 use crate::dns::Resolver;
@@ -44,6 +45,7 @@ pub struct Server {
     control: Arc<Control>,
     /// Like all fields, it is dropped after the workers have ended.
     _rx: Option<RxThread>,
+    _writers: [Background; 2],
 }
 
 impl Server {
@@ -57,6 +59,10 @@ impl Server {
         let resolver = Resolver::start(&shared).map_err(Cause::system("start the DNS resolver"))?;
         let mut server = Self {
             control: Arc::new(Control::new(Arc::clone(&crew), resolver)),
+            _writers: [
+                crate::records::start(&crew).map_err(Cause::system("start a thread"))?,
+                crate::trace::start(&crew).map_err(Cause::system("start a thread"))?,
+            ],
             _rx: RxThread::start(&crew).map_err(Cause::system("start a thread"))?,
             crew,
             events,

@@ -6,6 +6,7 @@ mod error;
 mod ipsec;
 mod log;
 mod model;
+mod outputs;
 mod pcrf;
 mod presets;
 mod reader;
@@ -26,6 +27,7 @@ pub(crate) use ipsec::Ipsec;
 pub(crate) use log::Log;
 pub use model::Config;
 pub(crate) use model::*;
+pub(crate) use outputs::Trace;
 pub(crate) use pcrf::Pcrf;
 pub(crate) use tls::Tls;
 

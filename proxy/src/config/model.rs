@@ -31,6 +31,9 @@ pub struct Config {
     pub(crate) emergency: Emergency,
     pub(crate) roaming: Vec<Partner>,
     pub(crate) pcrf: Option<Pcrf>,
+    /// `records.path`.
+    pub(crate) records: Option<PathBuf>,
+    pub(crate) trace: super::Trace,
     pub(crate) limits: Limits,
     pub(crate) log: super::Log,
     pub(crate) timers: Timers,

@@ -16,6 +16,8 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "emergency",
             "roaming",
             "pcrf",
+            "records",
+            "trace",
             "limits",
             "log",
             "timers",
@@ -82,6 +84,8 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "reject",
         ],
     ),
+    ("records", &["path"]),
+    ("trace", &["pcap", "pcap_size", "hep", "hep_id", "select"]),
     ("tls", &["certificate", "key", "ca", "verify_core_clients"]),
     (
         "ipsec",

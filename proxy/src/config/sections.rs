@@ -42,6 +42,8 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
         emergency: emergency(&root.section("emergency")?, &node, &listeners)?,
         roaming: roaming(root, &node)?,
         pcrf: root.optional("pcrf", |value| super::pcrf::read(&value.section()?, &node))?,
+        records: super::outputs::records(&root.section("records")?, folder)?,
+        trace: super::outputs::trace(&root.section("trace")?, folder)?,
         limits: limits(&root.section("limits")?)?,
         log: super::log::read(&root.section("log")?)?,
         timers: core_timers,

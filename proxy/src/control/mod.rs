@@ -7,6 +7,7 @@ mod drain;
 mod handset;
 mod listing;
 mod reload;
+mod trace;
 
 use std::sync::Arc;
 use std::time::Duration;

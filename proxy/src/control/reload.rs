@@ -46,6 +46,7 @@ impl Control {
             }
         }
         self.crew.reconfigure(Arc::clone(&new));
+        super::trace::follow_reload(&old, &new);
         crate::log::configure(&new.config.log);
         // The errand makes each worker take it.
         for worker in self.stalled_workers() {

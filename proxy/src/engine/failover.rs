@@ -95,6 +95,9 @@ impl Proxy<'_> {
         let Some(downstream) = &mut transaction.downstream else {
             return;
         };
+        if let Some(record) = &mut downstream.record {
+            record.note_response(self.link.now, response.attempt, response.status);
+        }
         let attempt = &downstream.attempts[response.attempt];
         let abandoned = attempt.standing == Standing::Abandoned;
         let is_relayed = matches!(downstream.purpose, Purpose::Relay);
@@ -235,6 +238,9 @@ impl Proxy<'_> {
             let draft = self
                 .link
                 .draft(|out| retarget(out, &request, &shared.own, via, token, route));
+            if let Some(record) = &mut downstream.record {
+                record.note_sent(now, route.next_hop.remote);
+            }
             downstream.push(
                 Client::start(shared, &mut self.link, route.next_hop, invite, draft),
                 peer,
@@ -385,6 +391,9 @@ impl Proxy<'_> {
             && !attempt.client.fall_back(&mut self.link)
         {
             let was_live = attempt.is_live();
+            if let Some(record) = &mut downstream.record {
+                record.note_unreachable(branch.attempt.into());
+            }
             attempt.client.terminate();
             if let Some(pool) = &downstream.pool {
                 pool.members[attempt.peer].note_miss(self.link.now);

@@ -16,6 +16,7 @@ mod protected;
 #[cfg(feature = "internals")]
 pub(crate) mod readers;
 mod receive;
+mod recording;
 mod reg_event;
 mod register;
 mod rescue;
@@ -24,6 +25,7 @@ mod roamer;
 mod shared;
 #[cfg(feature = "internals")]
 mod stages;
+mod tap;
 mod terminating;
 
 use std::net::IpAddr;
@@ -39,6 +41,7 @@ pub use shared::{Shared, TableSizes};
 pub use stages::Stages;
 
 use self::parking::Parking;
+use self::tap::Cause;
 use crate::dialog::Dialogs;
 use crate::emergency::Prober;
 use crate::flow::{Destination, Endpoint, Flow, Side, WorkerId, owner, steering_hash};
@@ -47,7 +50,7 @@ use crate::metrics::{Counters, Reason};
 use crate::overload::{Challenges, Outcome, Pressure, Shedder, SourceRate, Turn};
 use crate::policy::Queries;
 use crate::registration::Registrations;
-use crate::table::Recent;
+use crate::table::{Recent, Sightings};
 use crate::time::Time;
 use crate::transaction::{Link, Transactions};
 use crate::wire::request::Source;
@@ -75,6 +78,10 @@ struct State {
     parking: Parking,
     queries: Queries,
     journal: Journal,
+    /// Refused emergency requests that have their record.
+    recorded: Sightings,
+    /// Calls that are traced.
+    traced: Sightings,
     /// Room for a message that must be rewritten before it is handled.
     scratch: Vec<u8>,
 }
@@ -102,6 +109,8 @@ impl Engine {
             parking: Parking::default(),
             queries: Queries::new(worker),
             journal: Journal::default(),
+            recorded: Sightings::default(),
+            traced: Sightings::default(),
             scratch: Vec::new(),
         };
         Self {
@@ -168,7 +177,7 @@ impl Engine {
         }
         self.state.shedder.turn = turn;
         self.state.shedder.outcome = Outcome::Other;
-        self.run(now, out, |proxy| {
+        self.run_for(Cause::Message(flow, bytes), now, out, |proxy| {
             proxy.receive(flow, bytes);
             if proxy.link.emergency {
                 proxy.state.shedder.outcome = Outcome::Emergency;
@@ -180,7 +189,9 @@ impl Engine {
 
     /// The bytes at which a stream could no longer be framed. They may be answered, no more.
     pub fn handle_unframed(&mut self, now: Time, flow: Flow, bytes: &[u8], out: &mut Outbox) {
-        self.run(now, out, |proxy| proxy.refuse_unframed(flow, bytes));
+        self.run_for(Cause::Message(flow, bytes), now, out, |proxy| {
+            proxy.refuse_unframed(flow, bytes)
+        });
     }
 
     /// A whole message of a [`Transmit`] that could not be sent.
@@ -213,16 +224,18 @@ impl Engine {
             HandoverKind::Received => self.handle_message(now, flow, bytes, out),
             HandoverKind::Undelivered => self.handle_undelivered(now, flow, bytes, out),
             HandoverKind::Closed => self.handle_closed(now, flow, out),
-            HandoverKind::Transmit { listening_port } => self.run(now, out, |proxy| {
-                proxy.link.emergency = emergency;
-                proxy.link.resend(
-                    Destination {
-                        listening_port,
-                        ..proxy.source(flow).flow
-                    },
-                    bytes,
-                );
-            }),
+            HandoverKind::Transmit { listening_port } => {
+                self.run_for(Cause::Relay, now, out, |proxy| {
+                    proxy.link.emergency = emergency;
+                    proxy.link.resend(
+                        Destination {
+                            listening_port,
+                            ..proxy.source(flow).flow
+                        },
+                        bytes,
+                    );
+                })
+            }
         }
     }
 
@@ -301,6 +314,17 @@ impl Engine {
     }
 
     fn run(&mut self, now: Time, out: &mut Outbox, event: impl FnOnce(&mut Proxy)) {
+        self.run_for(Cause::Other, now, out, event);
+    }
+
+    fn run_for(
+        &mut self,
+        cause: Cause,
+        now: Time,
+        out: &mut Outbox,
+        event: impl FnOnce(&mut Proxy),
+    ) {
+        let before = (out.transmits.len(), out.handovers.len());
         let shared = &*self.shared;
         let link = Link {
             now,
@@ -318,6 +342,9 @@ impl Engine {
             link,
         };
         event(&mut proxy);
+        if shared.tracer.is_on() {
+            proxy.tap(cause, before);
+        }
         let counters = proxy.counters();
         counters
             .transactions

@@ -288,6 +288,7 @@ impl Proxy<'_> {
                 )
             });
         if let Err(reason) = sent {
+            self.record_redirection(origin, found.service, reason);
             self.send_elsewhere(origin, caller, found.service, reason);
         }
         Ok(())
@@ -321,7 +322,7 @@ impl Proxy<'_> {
             hop,
             purpose,
         };
-        let transaction = routed.send(
+        let mut transaction = routed.send(
             shared,
             &mut self.state.transactions,
             &mut self.link,
@@ -329,6 +330,9 @@ impl Proxy<'_> {
                 origin.put_fields(out, shared, &icid, (emergency, through_scscf));
             },
         )?;
+        if let (Some(service), Some(transaction)) = (service, &mut transaction) {
+            self.open_record(origin, service, transaction);
+        }
         let dialog = creates_dialog(request.method).then(|| {
             let user = registration.map(User::of);
             let party = Party {

@@ -322,6 +322,7 @@ impl Proxy<'_> {
                 .handle_outcome(shared, now, used, &outcome);
         }
         if concludes {
+            self.close_record(transaction, status);
             self.abandon_attempts(transaction);
         }
     }
@@ -357,6 +358,9 @@ impl Proxy<'_> {
             return;
         };
         self.note_failure(transaction, if caller.test { 504 } else { 380 }, reason);
+        if let Some(record) = (transaction.downstream.as_mut()).and_then(|it| it.record.as_mut()) {
+            record.note_reason(reason);
+        }
         if caller.test {
             return self.conclude(transaction, 504);
         }
@@ -400,6 +404,7 @@ impl Proxy<'_> {
             }
             _ => server.abandon(&self.link),
         }
+        self.close_record(transaction, status);
         self.fail_dialog_use(transaction, status);
         self.abandon_attempts(transaction);
     }

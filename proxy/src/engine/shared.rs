@@ -17,8 +17,10 @@ use crate::metrics::{Cell, Counters, Reason, Reloads};
 use crate::overload::{Loss, Throttles};
 use crate::policy::Exchange;
 use crate::pool::Peers;
+use crate::records::Records;
 use crate::registration::Registry;
 use crate::security::{Key, Keys};
+use crate::trace::Tracer;
 use crate::transaction::WithoutTcp;
 use crate::wire::own::OwnNames;
 
@@ -42,6 +44,8 @@ pub struct Shared {
     pub(crate) directory: Arc<Directory>,
     /// Between the workers and the Rx client.
     pub rx: Arc<Exchange>,
+    pub(crate) records: Arc<Records>,
+    pub(crate) tracer: Arc<Tracer>,
     pub(crate) throttles: Arc<Throttles>,
     pub(crate) loss: Arc<Loss>,
     /// A [`Phase`].
@@ -137,6 +141,8 @@ impl Shared {
             sas: kept!(sas, SaTable::new(&keys)),
             directory: kept!(directory, Directory::new(&keys)),
             rx: kept!(rx, Exchange::new(workers)),
+            records: kept!(records, Records::new()),
+            tracer: kept!(tracer, Tracer::new(&config.trace.select)),
             throttles: kept!(throttles, Throttles::new()),
             loss: kept!(loss, Loss::default()),
             phase: kept!(phase, AtomicU8::new(Phase::Serving as u8)),

@@ -4,12 +4,14 @@
 
 mod index;
 mod recent;
+mod sightings;
 mod wheel;
 
 use std::ops;
 
 use index::Index;
 pub(crate) use recent::Recent;
+pub(crate) use sightings::Sightings;
 pub(crate) use wheel::Resolution;
 use wheel::{Links, Wheel};
 

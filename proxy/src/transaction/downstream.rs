@@ -7,6 +7,7 @@ use mayday_sip::Message;
 use super::{Client, Link};
 use crate::emergency::Caller;
 use crate::pool::{PeerSet, Pool};
+use crate::records::OpenRecord;
 use crate::registration::Registering;
 use crate::time::Time;
 
@@ -19,6 +20,8 @@ pub(crate) struct Downstream {
     /// When the next peer of the pool is tried.
     pub(crate) failover_at: Time,
     pub(crate) cancelled: bool,
+    /// Of an emergency attempt, until its final response.
+    pub(crate) record: Option<OpenRecord>,
 }
 
 /// Decides who is tried next, and what becomes of the outcome.
@@ -64,6 +67,7 @@ impl Downstream {
             started,
             failover_at: Time::NEVER,
             cancelled: false,
+            record: None,
         }
     }
 
