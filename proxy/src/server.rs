@@ -2,6 +2,7 @@
 
 mod error;
 mod monitor;
+mod rehearsal;
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -15,6 +16,7 @@ use crossbeam::channel::{self, Sender};
 use self::error::Cause;
 pub use self::error::StartError;
 use self::monitor::Event;
+pub(crate) use self::rehearsal::{try_listeners, try_uring};
 use crate::background::Background;
 use crate::config::{self, Config, Listener};
 use crate::control::Control;

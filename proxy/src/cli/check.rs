@@ -4,10 +4,9 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use super::Result;
-use crate::Config;
 
 pub(super) fn run(path: &Path, numbers: bool) -> Result {
-    let config = Config::load(path)?;
+    let config = super::load(path)?;
     if numbers {
         write!(io::stdout(), "{}", config.emergency_numbers())?;
     }

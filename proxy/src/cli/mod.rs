@@ -1,24 +1,64 @@
 //! The commands of the `mayday` program.
 
 mod check;
+mod doctor;
+mod init;
+mod manual;
 mod run;
+mod systemd;
 
 use std::error::Error;
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{Args, Parser};
+use clap::{Args, CommandFactory, Parser};
+use clap_complete::Shell;
+
+use crate::Config;
 
 type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
+
+const LOCAL_CONFIG: &str = "mayday.toml";
+const SYSTEM_CONFIG: &str = "/etc/mayday/mayday.toml";
 
 /// An IMS P-CSCF that gets emergency calls through.
 #[derive(Parser)]
 #[command(name = "mayday", version)]
+#[command(after_help = "Examples:
+  mayday init          Write ./mayday.toml
+  mayday doctor        See whether this host can run it
+  mayday run           Serve
+  mayday help check    More on one command")]
 enum Command {
+    /// Write a commented configuration that runs on loopback as it stands
+    #[command(after_help = "Examples:
+  mayday init
+  mayday init --config lab.toml --force")]
+    Init {
+        /// The file to write [default: ./mayday.toml]
+        #[arg(long, value_name = "FILE", default_value = LOCAL_CONFIG, hide_default_value = true)]
+        config: PathBuf,
+        /// Replace the file if it exists
+        #[arg(long)]
+        force: bool,
+    },
+    /// Check the host, and print each remedy. Fails only on what would stop Mayday from running
+    #[command(after_help = "Examples:
+  mayday doctor
+  mayday doctor --config lab.toml
+
+It tries the listeners' addresses, so run it while Mayday is stopped.")]
+    Doctor(Options),
     /// Serve in the foreground. SIGHUP reloads, SIGTERM drains and stops, SIGINT stops at once
+    #[command(after_help = "Examples:
+  mayday run
+  mayday run --config lab.toml 2>mayday.log")]
     Run(Options),
     /// Check a configuration file without serving
+    #[command(after_help = "Examples:
+  mayday check
+  mayday check --config lab.toml --numbers")]
     Check {
         #[command(flatten)]
         options: Options,
@@ -26,22 +66,67 @@ enum Command {
         #[arg(long)]
         numbers: bool,
     },
+    /// Print the completions for a shell
+    #[command(after_help = "Examples:
+  source <(mayday completions bash)
+  mayday completions fish >~/.config/fish/completions/mayday.fish")]
+    Completions {
+        /// The shell that is to read them
+        shell: Shell,
+    },
+    /// Print the manual page
+    #[command(after_help = "Examples:
+  mayday man | man -l -")]
+    Man,
 }
 
 #[derive(Args)]
 struct Options {
-    /// The configuration file
-    #[arg(long, value_name = "FILE")]
+    /// The configuration file [default: ./mayday.toml, or else /etc/mayday/mayday.toml]
+    #[arg(long, value_name = "FILE", default_value_os_t = default_config(), hide_default_value = true)]
     config: PathBuf,
+}
+
+/// The local one also if there is neither.
+fn default_config() -> PathBuf {
+    let mut places = [LOCAL_CONFIG, SYSTEM_CONFIG].into_iter();
+    let found = places.find(|place| Path::new(place).symlink_metadata().is_ok());
+    found.unwrap_or(LOCAL_CONFIG).into()
+}
+
+fn load(path: &Path) -> Result<Config> {
+    Config::load(path).map_err(|error| match path.try_exists() {
+        Ok(false) => {
+            format!("{error}; `mayday init` writes one, and --config names another").into()
+        }
+        _ => error.into(),
+    })
+}
+
+fn completions(shell: Shell) -> Result {
+    // Written at once, since the generator panics if its output is closed.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "mayday", &mut script);
+    print(&script)
+}
+
+fn print(text: &[u8]) -> Result {
+    Ok(io::stdout().write_all(text)?)
 }
 
 /// Runs the command that the arguments of the process name.
 pub fn main() -> ExitCode {
     let result = match Command::parse() {
-        Command::Run(options) => run::run(&options.config),
+        Command::Init { config, force } => init::run(&config, force),
+        Command::Doctor(options) => doctor::run(&options.config),
+        Command::Completions { shell } => completions(shell),
+        Command::Man => print(manual::page(&Command::command()).as_bytes()),
+        Command::Run(options) => match run::run(&options.config) {
+            Ok(status) => return status,
+            Err(error) => Err(error),
+        },
         Command::Check { options, numbers } => check::run(&options.config, numbers),
     };
-    crate::log::flush();
     let Err(error) = result else {
         return ExitCode::SUCCESS;
     };

@@ -1,5 +1,6 @@
 //! The configuration: a checked, immutable snapshot.
 
+mod bare;
 mod country;
 mod edge;
 mod error;

@@ -32,7 +32,10 @@ fn syntax_fault(text: &str, offset: usize, message: &str) -> Fault {
     });
     let key = line.split_once('=').map(|(key, _)| key.trim());
     let names: Vec<_> = section.into_iter().chain(key.filter(is_name)).collect();
-    let excerpt: String = line.chars().take(80).collect();
+    // The message may reach the log.
+    let is_secret = line.contains("token");
+    let shown = line.split_inclusive('=').next().filter(|_| is_secret);
+    let excerpt: String = shown.unwrap_or(line).chars().take(80).collect();
     Fault {
         offset,
         key: names.join("."),
@@ -171,7 +174,24 @@ impl<'a> Value<'a> {
     }
 
     pub(super) fn boolean(&self) -> Result<bool> {
-        (self.inner.as_bool()).ok_or_else(|| self.mismatch("true or false, without quotes"))
+        let number = || self.whole_number().filter(|it| matches!(it, 0 | 1));
+        (self.inner.as_bool())
+            .or_else(|| super::bare::truth(self.inner.as_str()?.trim()))
+            .or_else(|| Some(number()? == 1))
+            .ok_or_else(|| self.mismatch("true or false"))
+    }
+
+    /// In quotes or not. Leading zeros do not make it octal.
+    fn whole_number(&self) -> Option<i64> {
+        let decimal = match self.inner {
+            DeValue::Integer(it) => return i64::from_str_radix(it.as_str(), it.radix()).ok(),
+            DeValue::Float(number) => number.as_str(),
+            DeValue::String(text) => text.trim(),
+            _ => return None,
+        };
+        // Not 1.000, which is a thousand in much of the world.
+        let whole = decimal.strip_suffix(".0").unwrap_or(decimal);
+        whole.replace('_', "").parse().ok()
     }
 
     pub(super) fn integer<T>(&self, range: RangeInclusive<T>) -> Result<T>
@@ -179,21 +199,22 @@ impl<'a> Value<'a> {
         T: TryFrom<i64> + PartialOrd + Display,
     {
         let expected = format!("a whole number from {} to {}", range.start(), range.end());
-        self.inner
-            .as_integer()
-            .and_then(|number| i64::from_str_radix(number.as_str(), number.radix()).ok())
+        self.whole_number()
             .and_then(|number| T::try_from(number).ok())
             .filter(|number| range.contains(number))
             .ok_or_else(|| self.mismatch(&expected))
     }
 
-    /// Reads a string, without the white space around it.
+    /// Reads a string without the white space around it, or the digits of an integer.
     pub(super) fn text<T>(
         &self,
         parse: impl FnOnce(&str) -> std::result::Result<T, String>,
     ) -> Result<T> {
-        let text = self.inner.as_str();
-        let text = text.ok_or_else(|| self.mismatch("text in quotes"))?;
+        let text = match self.inner {
+            DeValue::String(text) => text,
+            DeValue::Integer(number) if number.radix() == 10 => number.as_str(),
+            _ => return Err(self.mismatch("text in quotes")),
+        };
         parse(text.trim()).map_err(|problem| self.fault(problem))
     }
 

@@ -93,11 +93,7 @@ fn dscp(section: &Section<'_>) -> Result<Option<u8>> {
 }
 
 fn mcc(section: &Section<'_>, domains: &[String]) -> Result<Vec<u16>> {
-    // TOML has no integer 001, so the three digits may stand in quotes.
-    let code = |item: &Value<'_>| match item.inner.as_str().and_then(country::code) {
-        Some(code) => Ok(code),
-        None => item.integer(0..=999),
-    };
+    let code = |item: &Value<'_>| item.integer(0..=999);
     let listed = section.optional("mcc", |value| value.list(code))?;
     Ok(listed.unwrap_or_else(|| country::codes_of(domains)))
 }

@@ -88,7 +88,7 @@ fn the_example_loads_and_its_comments_show_the_defaults() {
     let pool: Vec<_> = pool
         .map(|peer| (peer.priority, peer.weight, hop(peer).listener.0))
         .collect();
-    assert_eq!(pool, [(1, 3, 2), (1, 1, 2), (2, 1, 3)]);
+    assert_eq!(pool, [(1, 1, 2)]);
     assert_eq!(config.listener(ListenerId(2)).side, Side::Core);
     assert_eq!(config.roaming[0].mcc, [505]);
 
@@ -396,7 +396,9 @@ fn bad_values_are_refused() {
         "node",
         &[
             ("workers = 257", "from 1 to 256"),
-            ("workers = '2'", "found the text \"2\""),
+            ("workers = 'two'", "found the text \"two\""),
+            ("workers = 1.000", "found 1.000"),
+            ("workers = '1,5'", "whole number"),
             ("domain = 'sip:example.com'", "has `:`"),
             ("network_id = 'my network'", "has ` `"),
         ],
@@ -469,9 +471,79 @@ fn files_load_however_an_editor_saved_them() {
             utf16(u16::to_le_bytes),
             utf16(u16::to_be_bytes),
         ] {
-            assert_same(&load("saved", &bytes).unwrap(), &parse(&text));
+            let loaded = load("saved", &bytes).unwrap();
+            assert_same(
+                &Config {
+                    path: None,
+                    ..loaded
+                },
+                &parse(&text),
+            );
         }
     }
+}
+
+#[test]
+fn numbers_and_truths_mean_the_same_however_they_are_written() {
+    for (section, key, plain, others) in [
+        (
+            "node",
+            "workers",
+            "8",
+            &["'8'", "' 8 '", "08", "'08'", "8.0"][..],
+        ),
+        ("node", "dscp", "10", &["010"]),
+        (
+            "node",
+            "mcc",
+            "[1, 208, 0]",
+            &["[001, '208', 000]", "[\n'001', # 08\n208,000,\n]"],
+        ),
+        ("node", "network_id", "'007'", &["007"]),
+        ("node", "network_id", "'7'", &["7"]),
+        ("limits", "dialogs", "2000", &["'2_000'"]),
+        (
+            "core",
+            "reg_event",
+            "false",
+            &["'false'", "False", "'NO'", "off", "0", "'0'"],
+        ),
+        (
+            "core",
+            "offer_rate",
+            "true",
+            &["'true'", "TRUE", "yes", "1"],
+        ),
+        (
+            "emergency",
+            "ecscf",
+            "{ uri = 'sip:127.0.0.4', weight = 9 }",
+            &["[{ uri = 'sip:127.0.0.4', weight = 09, priority = '1' }]"],
+        ),
+    ] {
+        let config = |value| set(section, &format!("{key} = {value}"));
+        for other in others {
+            assert_same(&config(other), &config(&plain));
+        }
+    }
+    assert_refused("core", &[("reg_event = 2", "true or false")]);
+}
+
+#[test]
+fn emergency_numbers_keep_their_zeros() {
+    let config = set(
+        "emergency",
+        "numbers = { 000 = 'sos', 08 = 'sos', 8 = 'sos', '0112' = 'sos' }\ndscp = 08",
+    );
+    let numbers = config.emergency.numbers.iter();
+    let digits: Vec<_> = numbers.map(|number| &*number.digits).collect();
+    assert_eq!(digits, ["000", "08", "8", "0112"]);
+    assert!(refusal(&with("emergency.numbers", "08 = 'sos'\n08 = 'sos'").0).contains("duplicate"));
+}
+
+#[test]
+fn a_broken_line_does_not_give_its_token_away() {
+    assert!(!refusal("[admin]\ntoken = \"hunter2").contains("hunter2"));
 }
 
 #[test]

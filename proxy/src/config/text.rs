@@ -35,11 +35,10 @@ pub(super) fn read(path: &Path, name: &str) -> Result<String, ConfigError> {
     })
 }
 
-/// Drops a byte-order mark and ends every line with LF.
+/// Drops a byte-order mark, ends every line with LF, and quotes what TOML wants quoted.
 pub(super) fn normalize(text: &str) -> String {
-    text.trim_start_matches('\u{feff}')
-        .replace("\r\n", "\n")
-        .replace('\r', "\n")
+    let text = text.trim_start_matches('\u{feff}');
+    super::bare::quote(&text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 /// The error holds the text up to the first bad byte.

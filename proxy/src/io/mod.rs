@@ -38,7 +38,7 @@ pub(crate) use mailbox::Mailbox;
 pub(crate) use process::{allowed_cpus, is_stderr_full, pin_thread, raise_descriptor_limit};
 pub(crate) use protected::{Unopened, listen_protected};
 pub(crate) use rx::RxThread;
-pub(crate) use sockets::{ListenerSocket, listen};
+pub(crate) use sockets::{DATAGRAM_BUFFER, ListenerSocket, listen};
 pub(crate) use steering::steer;
 pub(crate) use tunnel::Tunnel;
 pub(crate) use uring::Uring;

@@ -12,7 +12,7 @@ use crate::config::{Config, Listener};
 use crate::flow::{ListenerId, Transport};
 
 /// Asked for each direction of a UDP socket. It holds some 3,500 INVITEs.
-pub(super) const DATAGRAM_BUFFER: usize = 4 << 20;
+pub(crate) const DATAGRAM_BUFFER: usize = 4 << 20;
 
 /// The emergency lane holds the first burst of several flooding sources.
 pub(super) const EMERGENCY_BUFFER: usize = 32 << 20;

@@ -61,6 +61,14 @@ struct Receiver {
     unannounced: usize,
 }
 
+impl Uring {
+    /// Whether the kernel grants a ring to each of so many workers.
+    pub(crate) fn probe(workers: usize) -> io::Result<()> {
+        let rings: io::Result<Vec<_>> = (0..workers).map(|_| Ring::new()).collect();
+        rings.map(drop)
+    }
+}
+
 impl Backend for Uring {
     const NAME: &str = "io_uring";
 

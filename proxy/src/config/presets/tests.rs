@@ -57,7 +57,7 @@ fn explicit_entries_change_add_to_and_take_from_a_preset() {
 fn a_country_that_cannot_be_told_is_refused_and_never_guessed() {
     for (setting, words) in [
         ("country = 'Germany'", "no preset for `Germany`"),
-        ("country = 262", "expected text in quotes"),
+        ("country = 262", "no preset for `262`"),
         ("country = 'auto'", "neither `mcc` nor the domain"),
         ("country = 'auto'\nmcc = '001'", "no preset for MCC 001"),
         ("country = 'auto'\nmcc = [262, 208]", "several countries"),

@@ -1,0 +1,35 @@
+//! The steps of a start that the host may refuse, tried without serving.
+
+use super::error::{Cause, explain_uring};
+use super::{StartError, describe, open_listener, open_tunnels};
+use crate::config::Config;
+use crate::flow::ListenerId;
+use crate::io::Uring;
+
+/// What was opened, with the outcome. All of it is closed again.
+pub(crate) fn try_listeners(config: &Config) -> Vec<(String, Result<(), StartError>)> {
+    let mut outcomes = Vec::new();
+    let tunnels = open_tunnels(config).unwrap_or_else(|cause| {
+        outcomes.push(("TUN".to_owned(), Err(cause.into())));
+        Vec::new()
+    });
+    if !tunnels.is_empty() {
+        outcomes.push(("TUN".to_owned(), Ok(())));
+    }
+    // They stay open together, since they count against one limit.
+    let mut sockets = Vec::new();
+    for (id, listener) in (0..).map(ListenerId).zip(&config.listeners) {
+        if listener.protected && listener.transport.is_reliable() && tunnels.is_empty() {
+            continue;
+        }
+        let opened: Result<_, Cause> = open_listener(config, id, &tunnels);
+        let outcome = opened.map(|group| sockets.extend(group));
+        outcomes.push((describe(listener), outcome.map_err(StartError::from)));
+    }
+    outcomes
+}
+
+/// The error names the cause and the remedy.
+pub(crate) fn try_uring(workers: usize) -> Result<(), String> {
+    Uring::probe(workers).map_err(|error| explain_uring(&error))
+}
