@@ -122,7 +122,7 @@ fn uring(config: Option<&Config>, workers: usize, report: &mut Report) {
     if backend == Backend::Epoll {
         return report.add(Verdict::Good, "io_uring", "not needed with epoll");
     }
-    match try_uring(workers) {
+    match try_uring(config, workers) {
         Ok(()) => report.add(Verdict::Good, "io_uring", "available"),
         Err(cause) if backend == Backend::IoUring => {
             let finding = format!("{cause}. Or set node.backend = \"auto\"");

@@ -22,7 +22,11 @@ pub(super) fn parse(text: &str) -> Result<DeTable<'_>> {
 /// There is no document to take the key from, so it is read off the lines up to the fault.
 fn syntax_fault(text: &str, offset: usize, message: &str) -> Fault {
     let start = text[..offset].rfind('\n').map_or(0, |end| end + 1);
-    let line = text[start..].lines().next().unwrap_or_default().trim();
+    let line = text[start..]
+        .lines()
+        .next()
+        .unwrap_or_default()
+        .trim_ascii();
     let is_name = |name: &&str| {
         !name.is_empty() && (name.chars()).all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c))
     };
@@ -39,7 +43,21 @@ fn syntax_fault(text: &str, offset: usize, message: &str) -> Fault {
     Fault {
         offset,
         key: names.join("."),
-        problem: format!("not valid TOML: {message}, in `{excerpt}`"),
+        problem: format!("not valid TOML: {message}, in `{excerpt}`{}", pasted(line)),
+    }
+}
+
+/// What a web page or a word processor leaves in a line, and the eye does not see as wrong.
+fn pasted(line: &str) -> &'static str {
+    let is_blank = |c: char| !c.is_ascii() && (c.is_whitespace() || "\u{200b}\u{feff}".contains(c));
+    if line.starts_with("```") {
+        "; remove this line, which belongs to Markdown"
+    } else if line.contains(['“', '”', '„', '‘', '’']) {
+        "; replace the typographic quotes with plain ones"
+    } else if line.contains(is_blank) {
+        "; replace the no-break or other special space with a plain one"
+    } else {
+        ""
     }
 }
 

@@ -542,6 +542,19 @@ fn emergency_numbers_keep_their_zeros() {
 }
 
 #[test]
+fn what_pasting_leaves_behind_is_named() {
+    for (line, words) in [
+        ("```toml", "Markdown"),
+        ("dscp =\u{a0}1", "no-break"),
+        ("\u{a0}dscp = 1", "no-break"),
+        ("backend = “epoll”", "typographic quotes"),
+    ] {
+        let error = refusal(&with("node", line).0);
+        assert!(error.contains(words), "{error}");
+    }
+}
+
+#[test]
 fn a_broken_line_does_not_give_its_token_away() {
     assert!(!refusal("[admin]\ntoken = \"hunter2").contains("hunter2"));
 }

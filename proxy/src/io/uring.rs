@@ -62,10 +62,23 @@ struct Receiver {
 }
 
 impl Uring {
-    /// Whether the kernel grants a ring to each of so many workers.
-    pub(crate) fn probe(workers: usize) -> io::Result<()> {
-        let rings: io::Result<Vec<_>> = (0..workers).map(|_| Ring::new()).collect();
-        rings.map(drop)
+    /// Whether the kernel grants the rings that so many workers and UDP listeners need.
+    pub(crate) fn probe(workers: usize, listeners: usize) -> io::Result<()> {
+        let make = |_| {
+            let ring = Ring::new()?;
+            // One group more, for connections.
+            let groups = 0..=(listeners * super::Lane::ALL.len()) as u16;
+            let register = |group| {
+                // SAFETY: nothing is ever received through this ring.
+                unsafe { BufferRing::register(&ring.inner, group, DATAGRAM_BATCH, STREAM_BUFFER) }
+            };
+            let buffers: Vec<_> = groups.map(register).collect::<io::Result<_>>()?;
+            Ok((ring, buffers))
+        };
+        (0..workers)
+            .map(make)
+            .collect::<io::Result<Vec<_>>>()
+            .map(drop)
     }
 }
 

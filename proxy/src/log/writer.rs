@@ -73,3 +73,16 @@ fn write_lines() {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lines_that_nobody_writes_are_bounded_and_the_rest_counted() {
+        for _ in 0..QUEUE_LINES + 7 {
+            enqueue(String::new());
+        }
+        assert_eq!((QUEUE.1.len(), dropped()), (QUEUE_LINES, 7));
+    }
+}

@@ -30,6 +30,8 @@ pub(crate) fn try_listeners(config: &Config) -> Vec<(String, Result<(), StartErr
 }
 
 /// The error names the cause and the remedy.
-pub(crate) fn try_uring(workers: usize) -> Result<(), String> {
-    Uring::probe(workers).map_err(|error| explain_uring(&error))
+pub(crate) fn try_uring(config: Option<&Config>, workers: usize) -> Result<(), String> {
+    let listeners = config.iter().flat_map(|config| &config.listeners);
+    let datagrams = listeners.filter(|own| !own.transport.is_reliable());
+    Uring::probe(workers, datagrams.count()).map_err(|error| explain_uring(&error))
 }
