@@ -99,3 +99,28 @@ fn write(file: &mut File, bytes: &[u8]) -> Result<(), (usize, io::Error)> {
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+    use std::os::fd::AsRawFd;
+
+    use super::*;
+
+    #[test]
+    fn a_unit_that_a_full_pipe_cut_is_finished_before_the_next() {
+        const UNIT: usize = 1001;
+        let (mut reader, writer) = io::pipe().unwrap();
+        let (mut file, mut batch) = (Appender::default(), Batch::default());
+        let path = format!("/proc/self/fd/{}", writer.as_raw_fd());
+        file.follow(Path::new(&path)).unwrap();
+        (0..2000).for_each(|_| batch.push(|out| out.extend([b'a'; UNIT])));
+        let (whole, error) = file.append(&batch).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::WouldBlock);
+
+        reader.read_exact(&mut vec![0; whole * UNIT]).unwrap();
+        file.append(&Batch::default()).unwrap();
+        drop((file, writer));
+        assert_eq!(reader.read_to_end(&mut Vec::new()).unwrap(), UNIT);
+    }
+}

@@ -2,6 +2,7 @@
 
 mod check;
 mod doctor;
+mod explain;
 mod init;
 mod manual;
 mod run;
@@ -78,6 +79,17 @@ It tries the listeners' addresses, so run it while Mayday is stopped.")]
     #[command(after_help = "Examples:
   mayday man | man -l -")]
     Man,
+    /// Say what would become of a request: its class, its route and its rewriting. Sends nothing
+    #[command(after_help = "Examples:
+  mayday explain 112
+  mayday explain --sender unregistered invite.txt
+  mayday explain --config lab.toml --only 15555550123 capture.pcapng")]
+    Explain {
+        #[command(flatten)]
+        options: Options,
+        #[command(flatten)]
+        question: explain::Question,
+    },
 }
 
 #[derive(Args)]
@@ -125,6 +137,8 @@ pub fn main() -> ExitCode {
             Ok(status) => return status,
             Err(error) => Err(error),
         },
+        Command::Run(options) => run::run(&options.config),
+        Command::Explain { options, question } => explain::run(&options.config, &question),
         Command::Check { options, numbers } => check::run(&options.config, numbers),
     };
     let Err(error) = result else {

@@ -24,6 +24,8 @@ pub(crate) struct Match<'a> {
     pub(crate) service: Service<'a>,
     /// Whether the Request-URI was a number and not a URN.
     pub(crate) dialled: bool,
+    /// For a number: as it is listed, and by which roaming partner.
+    pub(crate) entry: Option<(&'a str, Option<usize>)>,
 }
 
 pub(crate) struct Lists {
@@ -39,6 +41,7 @@ pub(crate) struct Lists {
 
 struct Entry {
     number: Number,
+    digits: String,
     /// `None` for the local list.
     partner: Option<usize>,
     service: String,
@@ -74,6 +77,7 @@ impl Lists {
                 let number = Number::read(listed.digits.as_bytes(), longest)?;
                 Some(Entry {
                     number,
+                    digits: listed.digits.clone(),
                     partner,
                     service: listed.service.clone(),
                 })
@@ -131,6 +135,7 @@ impl Lists {
             return Some(Match {
                 service,
                 dialled: false,
+                entry: None,
             });
         }
         let number = Number::read(dialled_part(uri)?, self.longest + 1)?;
@@ -149,6 +154,7 @@ impl Lists {
         Some(Match {
             service: Service::configured(&entry.service),
             dialled: true,
+            entry: Some((&entry.digits, entry.partner)),
         })
     }
 

@@ -16,7 +16,7 @@ use crate::wire::text::put;
 const FIELD_BYTES: usize = 512;
 
 #[derive(Clone, Copy)]
-pub(crate) enum Field {
+pub(super) enum Field {
     Method,
     Dialled,
     Urn,
@@ -112,7 +112,11 @@ impl Record {
         self.ends.push(self.text.len() as u16);
     }
 
-    pub(crate) fn field(&self, field: Field) -> &[u8] {
+    pub(crate) fn dialled(&self) -> &[u8] {
+        self.field(Field::Dialled)
+    }
+
+    pub(super) fn field(&self, field: Field) -> &[u8] {
         let index = field as usize;
         let start = index.checked_sub(1).map_or(0, |before| self.ends[before]);
         &self.text[start.into()..self.ends[index].into()]

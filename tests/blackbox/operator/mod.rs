@@ -5,3 +5,7 @@ mod first_steps;
 mod logs;
 mod package;
 mod service;
+
+mod explain;
+mod records;
+mod trace;
