@@ -137,7 +137,6 @@ pub fn main() -> ExitCode {
             Ok(status) => return status,
             Err(error) => Err(error),
         },
-        Command::Run(options) => run::run(&options.config),
         Command::Explain { options, question } => explain::run(&options.config, &question),
         Command::Check { options, numbers } => check::run(&options.config, numbers),
     };

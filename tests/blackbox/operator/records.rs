@@ -37,7 +37,9 @@ fn assert_recorded(lab: &Lab, request: &Sip, expected: Value) -> Value {
 
 #[test]
 fn every_outcome_has_one_record() {
-    let mut lab = start("emergency = { reject.services = ['sos.gas'], unregistered = false }");
+    let mut lab = start(
+        "emergency = { reject.services = ['sos.gas'], unregistered = false }\nnode.drain = '0s'",
+    );
     let (handset, stranger) = (lab.registered(), lab.handset());
     connect(&handset, &lab.scscf, handset.invite(CALLEE)).hang_up();
 
@@ -115,7 +117,7 @@ fn every_outcome_has_one_record() {
 
     let invite = handset.send(handset.invite(SOS));
     Party::first_to_receive(&lab.ecscf, &invite);
-    lab.proxy.process.signal(Signal::INT);
+    lab.proxy.process.signal(Signal::TERM);
     lab.proxy.process.wait(PATIENCE);
     assert_recorded(
         &lab,

@@ -21,7 +21,7 @@ fn run(lab: &Lab, program: &str, arguments: &str) -> String {
 }
 
 fn stop(lab: &mut Lab) {
-    lab.proxy.process.signal(Signal::INT);
+    lab.proxy.process.signal(Signal::TERM);
     lab.proxy.process.wait(PATIENCE);
 }
 
@@ -35,7 +35,7 @@ fn one_handset_is_traced_on_both_sides_without_its_keys() {
         .config(&format!(
             "trace = {{ pcap = 't.pcap', hep = '{hep}', select = '001017777700000' }}"
         ))
-        .config("core.reg_event = false")
+        .config("core.reg_event = false\nnode.drain = '0s'")
         .start();
     let (handset, other) = (lab.handset(), lab.registered());
     let register = handset
@@ -141,18 +141,11 @@ fn one_handset_is_traced_on_both_sides_without_its_keys() {
     }
     std::fs::write(lab.proxy.process.path("hep.pcap"), capture).unwrap();
     for input in ["-I t.pcap", "-E -I hep.pcap"] {
-        run(
-            &lab,
-            "sngrep",
-            &format!("-F -N -q {input} -O invite.pcap ^INVITE"),
-        );
-        let chosen = lab.proxy.process.file("invite.pcap");
-        assert!(
-            chosen.contains(invite.call_id()) && chosen.contains("SIP/2.0 180"),
-            "{input}"
-        );
-        assert!(!chosen.contains("REGISTER"), "{input}");
-        std::fs::remove_file(lab.proxy.process.path("invite.pcap")).unwrap();
+        for (pattern, dialogs) in [("CSeq", 2), (&format!("inline:{blank}"), 1)] {
+            let text = run(&lab, "sngrep", &format!("-F -N {input} {pattern}"));
+            let last = text.rsplit(':').next().unwrap().trim();
+            assert_eq!(last.parse(), Ok(dialogs), "{input}: {text}");
+        }
     }
 }
 
@@ -160,7 +153,7 @@ fn one_handset_is_traced_on_both_sides_without_its_keys() {
 fn emergency_calls_are_traced_outside_tls_from_the_reload_that_asks_for_it() {
     let setup = Setup::over(Transport::Tls, Transport::Udp);
     let mut lab = setup
-        .config("trace = { pcap = 't.pcap', select = [] }")
+        .config("trace = { pcap = 't.pcap', select = [] }\nnode.drain = '0s'")
         .start();
     let (process, handset) = (&lab.proxy.process, lab.registered());
     let (early, _) = exchange(&handset, &lab.ecscf[0], handset.message("tel:112"));

@@ -64,6 +64,10 @@ pub(super) fn messages(
     let first = (lines.iter().position(is_start))
         .or_else(|| lines.iter().position(|line| !is_blank(line)).filter(|_| has_via()))
         .ok_or("neither a SIP message nor a pcap or pcapng file; a message starts with a line like `INVITE tel:112 SIP/2.0`")?;
+    if str::from_utf8(&text).is_err() {
+        notes
+            .push("some bytes are no UTF-8; they are taken as they are, and shown as \\xNN".into());
+    }
     let (mut rest, mut samples) = (&lines[first..], Vec::new());
     while !rest.is_empty() {
         let mut length = 1 + rest[1..].iter().take_while(|line| !is_start(line)).count();

@@ -21,6 +21,7 @@ struct Case<'a> {
     is_register: bool,
     sender: Sender,
     home: String,
+    is_home_given: bool,
 }
 
 #[derive(Default)]
@@ -162,6 +163,7 @@ impl<'a> Case<'a> {
             message,
             uri,
             is_register,
+            is_home_given: home.is_some(),
             sender: if is_register && sender != Sender::Core {
                 Sender::Unregistered
             } else {
@@ -218,6 +220,11 @@ impl<'a> Case<'a> {
             str::from_utf8(uri_in(self.message, name)?)
                 .ok()
                 .filter(is_identity)
+        });
+        // The core takes the home domain from the identity.
+        let is_elsewhere = |uri: SipUri| !uri.host.eq_ignore_ascii_case(self.home.as_bytes());
+        let user = user.filter(|user| {
+            !(self.is_home_given && sip_uri(user.as_bytes()).is_some_and(is_elsewhere))
         });
         let user = user.map_or(format!("sip:caller@{}", self.home), String::from);
         let sos = if self.sender == Sender::Sos {
