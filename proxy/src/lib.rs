@@ -4,6 +4,7 @@
 
 mod append;
 mod background;
+mod admin;
 #[doc(hidden)]
 pub mod cli;
 mod config;

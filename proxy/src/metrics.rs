@@ -1,6 +1,10 @@
 //! Per-worker counters. One worker writes each set; any thread may read it.
 
+mod traffic;
+
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+pub(crate) use traffic::{Ending, Fate, Kind, SETUP_BOUNDS, Traffic};
 
 /// Declares [`Reason`] with a label and an explanation for each variant.
 macro_rules! reasons {
@@ -141,6 +145,9 @@ impl Reloads {
 #[repr(align(128))]
 pub(crate) struct Counters {
     refusals: [Cell; Reason::ALL.len()],
+    pub(crate) traffic: Traffic,
+    /// Bytes that its transactions keep.
+    pub(crate) transaction_bytes: Cell,
     /// Entries in the worker's transaction table.
     pub(crate) transactions: Cell,
     /// Entries in the worker's dialog table.
@@ -157,6 +164,8 @@ impl Default for Counters {
     fn default() -> Self {
         Self {
             refusals: std::array::from_fn(|_| Cell::default()),
+            traffic: Traffic::default(),
+            transaction_bytes: Cell::default(),
             transactions: Cell::default(),
             dialogs: Cell::default(),
             subscriptions: Cell::default(),

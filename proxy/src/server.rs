@@ -18,6 +18,7 @@ pub use self::error::StartError;
 use self::monitor::Event;
 pub(crate) use self::rehearsal::{try_listeners, try_uring};
 use crate::background::Background;
+use crate::admin::{self, AdminThread};
 use crate::config::{self, Config, Listener};
 use crate::control::Control;
 use crate::dns::Resolver;
@@ -45,6 +46,7 @@ pub struct Server {
     workers: Vec<JoinHandle<()>>,
     monitor: Option<JoinHandle<()>>,
     control: Arc<Control>,
+    admin: Option<AdminThread>,
     /// Like all fields, it is dropped after the workers have ended.
     _rx: Option<RxThread>,
     _writers: [Background; 2],
@@ -70,6 +72,7 @@ impl Server {
             events,
             workers: Vec::new(),
             monitor: None,
+            admin: None,
         };
         let backend = server.start_backend()?;
         let crew = Arc::clone(&server.crew);
@@ -83,6 +86,11 @@ impl Server {
         while shared.config.pcrf.is_some() && !shared.rx.is_up() && start.elapsed() < PCRF_PATIENCE
         {
             thread::sleep(PCRF_PATIENCE / 100);
+        }
+
+        if let Some(admin) = &shared.config.admin {
+            let started = AdminThread::start(admin.listen, Arc::clone(&server.control));
+            server.admin = Some(started.map_err(|error| Cause::Admin(admin.listen, error))?);
         }
 
         let config = &shared.config;
@@ -215,6 +223,8 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
+        // First, since it has errands for the workers.
+        self.admin = None;
         self.crew.stop();
         self.join_workers();
         if let Some(monitor) = self.monitor.take()
@@ -247,7 +257,8 @@ fn assemble(config: Config) -> Result<Crew, Cause> {
 
     // Each worker also has a ring or an epoll, a poller for each lane, a bell and perhaps a TUN.
     let pcrfs = config.pcrf.as_ref().map_or(0, |pcrf| pcrf.peers.len());
-    let taken = OTHER_DESCRIPTORS + pcrfs + workers * (sockets[0].len() + 6);
+    let admin = config.admin.as_ref().map_or(0, |_| admin::DESCRIPTORS);
+    let taken = OTHER_DESCRIPTORS + admin + pcrfs + workers * (sockets[0].len() + 6);
     let quota = ConnectionQuota::new(
         config.limits.connections,
         descriptors.saturating_sub(taken),

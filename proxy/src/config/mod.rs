@@ -1,6 +1,7 @@
 //! The configuration: a checked, immutable snapshot.
 
 mod bare;
+mod admin;
 mod country;
 mod edge;
 mod error;
@@ -23,6 +24,7 @@ mod tls;
 
 use std::path::Path;
 
+pub(crate) use admin::{Admin, Token};
 pub use error::ConfigError;
 pub(crate) use ipsec::Ipsec;
 pub(crate) use log::Log;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::{Ipsec, Pcrf, Tls};
+use super::{Admin, Ipsec, Pcrf, Tls};
 use crate::dns::Query;
 use crate::flow::{Destination, Endpoint, ListenerId, Side, Transport};
 
@@ -34,6 +34,7 @@ pub struct Config {
     /// `records.path`.
     pub(crate) records: Option<PathBuf>,
     pub(crate) trace: super::Trace,
+    pub(crate) admin: Option<Admin>,
     pub(crate) limits: Limits,
     pub(crate) log: super::Log,
     pub(crate) timers: Timers,

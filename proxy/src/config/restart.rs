@@ -21,6 +21,7 @@ impl Config {
             "core.listen": |it| it.listen(Side::Core),
             "access.advertise": |it| it.advertise(Side::Access),
             "core.advertise": |it| it.advertise(Side::Core),
+            "admin.listen": |it| it.admin.as_ref().map(|admin| admin.listen),
             "limits.connections": |it| it.limits.connections,
             "dns.servers": |it| &it.dns_servers,
             "`ipsec` in access.security": |it| it.ipsec.is_some(),

@@ -18,6 +18,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "pcrf",
             "records",
             "trace",
+            "admin",
             "limits",
             "log",
             "timers",
@@ -138,6 +139,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "loss_grace",
         ],
     ),
+    ("admin", &["listen", "token", "token_file"]),
     (
         "limits",
         &[
@@ -161,7 +163,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
 ];
 
 /// Names reserved for features that this release lacks.
-const RESERVED: &[&str] = &["admin", "state", "af_xdp"];
+const RESERVED: &[&str] = &["state", "af_xdp"];
 
 /// Refuses the first unknown name in `section` or below it.
 pub(super) fn check(section: &Section<'_>) -> Result<()> {

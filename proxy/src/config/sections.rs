@@ -44,6 +44,7 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
         pcrf: root.optional("pcrf", |value| super::pcrf::read(&value.section()?, &node))?,
         records: super::outputs::records(&root.section("records")?, folder)?,
         trace: super::outputs::trace(&root.section("trace")?, folder)?,
+        admin: super::admin::read(root, folder)?,
         limits: limits(&root.section("limits")?)?,
         log: super::log::read(&root.section("log")?)?,
         timers: core_timers,

@@ -129,7 +129,8 @@ fn the_manual_lists_every_key_with_its_true_default() {
                     let with = |setting| set(section, &format!("peers = '127.0.0.1'\n{setting}"));
                     assert_same(&with(&*setting), &with(""));
                 }
-                "ipsec" => assert_same(&set(section, &setting), &set(section, "")),
+                "admin" if is_literal => assert_same(&set(section, &setting), &set(section, "")),
+"ipsec" => assert_same(&set(section, &setting), &set(section, "")),
                 _ if is_literal => assert_same(&set(section, &setting), &defaults),
                 _ => {}
             }
@@ -286,7 +287,7 @@ fn features_that_this_release_lacks_are_named_as_such() {
     let words = "is not supported by this release";
     assert_refused("node", &[("backend = 'af_xdp'", words)]);
     assert_refused("access", &[("listen = ['sctp:127.0.0.1:5061']", words)]);
-    for section in ["admin", "state", "af_xdp"] {
+    for section in ["state", "af_xdp"] {
         let error = refusal(&with(section, "key = 1").0);
         assert_eq!(
             error,

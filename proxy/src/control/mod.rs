@@ -1,8 +1,6 @@
 //! What an operator can ask of a running proxy. It runs on the asker's thread, and a worker's part
 //! in it is a short errand between two batches.
 
-#![allow(dead_code, reason = "the admin interface is to call most of it")]
-
 mod drain;
 mod handset;
 mod listing;

@@ -6,7 +6,7 @@ use super::failover::silence_deadline;
 use super::{Phase, Proxy, Shared};
 use crate::dialog::{Demand, DialogUse, creates_dialog};
 use crate::flow::{Destination, Endpoint, Side, host_of, steering_hash};
-use crate::metrics::Reason;
+use crate::metrics::{Fate, Reason};
 use crate::overload::{Allowance, Class, Rank, Turn, has_room, is_scarce};
 use crate::pool::Hop;
 use crate::security::Key;
@@ -193,6 +193,7 @@ impl Proxy<'_> {
         transaction: Option<Transaction>,
         dialog: Option<DialogUse>,
     ) {
+        self.count_request(request, Fate::Forwarded);
         let Some(mut transaction) = transaction else {
             return;
         };

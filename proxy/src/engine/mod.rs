@@ -5,6 +5,7 @@
 
 mod agreement;
 mod bearers;
+mod counting;
 mod failover;
 mod forwarding;
 mod identification;
@@ -349,6 +350,8 @@ impl Engine {
         counters
             .transactions
             .set(proxy.state.transactions.len() as u64);
+        let memory = proxy.state.transactions.memory();
+        counters.transaction_bytes.set(memory.total() as u64);
         counters.calls.set(proxy.state.dialogs.calls() as u64);
         counters.dialogs.set(proxy.state.dialogs.len() as u64);
         let subscriptions = &proxy.state.registrations.subscriptions;

@@ -12,7 +12,7 @@ use crate::emergency::{
 };
 use crate::flow::Endpoint;
 use crate::journal::What;
-use crate::metrics::Reason;
+use crate::metrics::{Fate, Reason};
 use crate::overload::{Class, Rank};
 use crate::policy::Eps;
 use crate::pool::{Hop, PeerSet};
@@ -192,6 +192,7 @@ impl Proxy<'_> {
         }
         self.check_rate(request, true)?;
         if self.is_ping(request) {
+            self.count_request(request, Fate::Answered);
             self.reply(request, 200, key);
             return Ok(());
         }
@@ -393,6 +394,7 @@ impl Proxy<'_> {
             );
         };
         self.count(reason);
+        self.count_refused(request.message, reason, Some(380));
         self.note(
             handset.ip,
             request.message,

@@ -210,6 +210,7 @@ impl Proxy<'_> {
         self.count(refusal.reason);
         let status = status_for(refusal.reason).filter(|_| !is_ack);
         self.record_refusal(request, top, status.unwrap_or(0), refusal.reason);
+        self.count_refused(request, refusal.reason, status);
         // Under overload there is time for the story of a registration at most.
         if let (Side::Access, StartLine::Request { method, .. }) =
             (top.source.side, request.start_line())

@@ -234,6 +234,7 @@ impl Proxy<'_> {
         if transaction.method == Method::Register && self.settle_agreement(transaction, status) {
             return;
         }
+        self.count_response(transaction, status);
         let concludes = status >= 200 && transaction.is_pending();
         let Some(server) = &mut transaction.server else {
             return;
@@ -387,6 +388,7 @@ impl Proxy<'_> {
         status: u16,
         write: impl FnOnce(&mut Vec<u8>, &Message),
     ) {
+        self.count_response(transaction, status);
         let Some(server) = transaction
             .server
             .as_mut()

@@ -7,7 +7,7 @@ use super::Proxy;
 use crate::config::{Config, Partner};
 use crate::emergency::Service;
 use crate::journal::What;
-use crate::metrics::Reason;
+use crate::metrics::{Fate, Reason};
 use crate::registration::{Association, Exchange, Registering, put_granted_contact};
 use crate::security::{FlowToken, Key};
 use crate::wire::reply::{Answered, write_head};
@@ -77,6 +77,7 @@ impl Proxy<'_> {
         let handset = registering.handset(association, request.source(), now);
         let flow = request.top.reply_to();
         self.note(handset.ip, message, What::Granted);
+        self.count_request(request, Fate::Answered);
         let sent = self.link.send(flow, |out| {
             write_head(out, Answered::Received(message, request.top), 200, key);
             put_granted_contact(out, message, shared.config.emergency.registration_expires);
@@ -111,6 +112,7 @@ impl Proxy<'_> {
     fn refuse_roamer(&mut self, request: &Request, key: Key, status: u16, reason: Reason) {
         let (shared, to) = (self.shared, request.top.reply_to());
         self.count(reason);
+        self.count_refused(request.message, reason, Some(status));
         self.note(
             to.remote.ip,
             request.message,

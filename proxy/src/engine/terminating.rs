@@ -9,7 +9,7 @@ use super::receive::Arrival;
 use crate::dialog::{Icid, Party, User, creates_dialog};
 use crate::emergency::Service;
 use crate::flow::{Destination, Endpoint, Protection, steering_hash};
-use crate::metrics::Reason;
+use crate::metrics::{Fate, Reason};
 use crate::overload::{Class, Outcome};
 use crate::security::policing::Policy;
 use crate::security::{FlowToken, Key};
@@ -47,6 +47,7 @@ impl Proxy<'_> {
     ) -> Result<(), Refusal> {
         let key = Transaction::key_of(&self.shared.keys, request);
         if self.is_ping(request) && !arrival.is_mended {
+            self.count_request(request, Fate::Answered);
             self.reply(request, 200, key);
             return Ok(());
         }

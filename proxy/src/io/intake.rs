@@ -200,21 +200,7 @@ impl Intake {
 
 /// With the bytes that it takes. `None` if there is none to speak of.
 fn backlog(socket: &Socket) -> Option<(Backlog, u32)> {
-    // The first two counters of SO_MEMINFO.
-    let mut memory = [0u32; 2];
-    let mut size = size_of_val(&memory) as libc::socklen_t;
-    // SAFETY: the pointer and size are those of `memory`.
-    check(unsafe {
-        libc::getsockopt(
-            socket.as_raw_fd(),
-            libc::SOL_SOCKET,
-            libc::SO_MEMINFO,
-            memory.as_mut_ptr().cast(),
-            &mut size,
-        )
-    })
-    .ok()?;
-    let [queued, capacity] = memory;
+    let [queued, capacity] = super::queues::memory_info(socket)?;
     if queued < LEAST_BACKLOG_BYTES {
         return None;
     }

@@ -26,6 +26,12 @@ pub(crate) fn pin_thread(cpu: usize) -> io::Result<()> {
     Ok(())
 }
 
+/// Makes the calling thread, and those that it starts, give way to the workers.
+pub(crate) fn lower_priority() {
+    // SAFETY: it takes no pointer. On Linux it affects one thread, and raising the value cannot fail.
+    unsafe { libc::nice(10) };
+}
+
 fn empty_set() -> libc::cpu_set_t {
     // SAFETY: the set is an array of integers.
     unsafe { std::mem::zeroed() }

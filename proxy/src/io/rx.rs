@@ -114,6 +114,7 @@ fn serve(crew: &Crew, config: &Pcrf, stopping: &AtomicBool) -> io::Result<()> {
             });
         }
         exchange.set_up(client.is_up());
+        exchange.health.update(&client);
         for (session, event) in client.take_events() {
             exchange.report(session, event);
             crew.mailbox(session.worker).ring();

@@ -37,6 +37,10 @@ impl Memory {
         }
     }
 
+    pub(crate) fn total(self) -> usize {
+        self.normal + self.emergency
+    }
+
     /// As [`has_room`]. What was admitted grows with its responses, so normal traffic can pass the
     /// limit; that excess is not taken from the emergency share.
     pub(crate) fn has_room(self, limit: usize, emergency: bool) -> bool {

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use crossbeam::queue::SegQueue;
 
+use super::RxHealth;
 use crate::flow::WorkerId;
 use crate::security::Key;
 
@@ -96,6 +97,7 @@ pub struct Exchange {
     events: Box<[[Events; 2]]>,
     /// Whether any PCRF has an open connection.
     is_up: AtomicBool,
+    pub(crate) health: RxHealth,
 }
 
 type Events = SegQueue<(SessionId, Event)>;
@@ -137,6 +139,7 @@ impl Exchange {
             commands: Default::default(),
             events: (0..workers).map(|_| Default::default()).collect(),
             is_up: AtomicBool::new(false),
+            health: RxHealth::default(),
         }
     }
 

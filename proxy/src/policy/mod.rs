@@ -7,7 +7,7 @@ mod identities;
 mod queries;
 mod session;
 
-pub(crate) use client::Client;
+pub(crate) use client::{Client, RxHealth};
 pub use exchange::{Command, Description, EpsIdentities, Event, Exchange, Opening, SessionId};
 pub(crate) use identities::Eps;
 pub(crate) use queries::{Held, Queries};

@@ -1,5 +1,6 @@
 //! Why the proxy did not start, and what to do about it.
 
+use std::net::SocketAddr;
 use std::{fmt, io};
 
 use crate::config::Listener;
@@ -18,6 +19,7 @@ pub(super) enum Cause {
     Listen(Listener, io::Error),
     /// The raw socket of a protected listener.
     Esp(Listener, io::Error),
+    Admin(SocketAddr, io::Error),
     Tunnel(io::Error),
     Uring(io::Error),
     /// What could not be done, to follow "cannot".
@@ -73,6 +75,9 @@ impl fmt::Display for StartError {
                     }
                     _ => Ok(()),
                 }
+            }
+            Cause::Admin(address, error) => {
+                write!(f, "cannot listen on {address}, which is admin.listen: {error}")
             }
             Cause::Tunnel(error) => write!(
                 f,

@@ -22,6 +22,8 @@ pub(crate) struct Downstream {
     pub(crate) cancelled: bool,
     /// Of an emergency attempt, until its final response.
     pub(crate) record: Option<OpenRecord>,
+    /// Whether the set-up time of an emergency call has been counted.
+    pub(crate) is_timed: bool,
 }
 
 /// Decides who is tried next, and what becomes of the outcome.
@@ -68,6 +70,7 @@ impl Downstream {
             failover_at: Time::NEVER,
             cancelled: false,
             record: None,
+            is_timed: false,
         }
     }
 

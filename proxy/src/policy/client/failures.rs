@@ -16,7 +16,7 @@ pub(super) enum Failure {
 }
 
 /// The label and the explanation of each [`Failure`].
-const TEXTS: [(&str, &str); 5] = [
+pub(super) const TEXTS: [(&str, &str); 5] = [
     ("late", "A peer answered nothing for pcrf.emergency_wait"),
     (
         "unanswered",
@@ -49,6 +49,11 @@ impl Failures {
     pub(super) fn count_rejection(&mut self, code: u32) {
         self.count(Failure::Rejected);
         self.0[Failure::Rejected as usize].last_result = Some(code);
+    }
+
+    /// In the order of [`TEXTS`].
+    pub(super) fn totals(&self) -> impl Iterator<Item = u64> {
+        self.0.iter().map(|count| count.total)
     }
 
     pub(super) fn poll_timeout(&self) -> Time {

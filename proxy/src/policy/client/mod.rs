@@ -4,6 +4,7 @@
 //! then carries out [`Client::link`] for each peer, [`Client::take_events`] and [`Client::log`].
 
 mod failures;
+mod health;
 mod media;
 mod messages;
 mod peer;
@@ -20,6 +21,7 @@ use std::time::Duration;
 use mayday_diameter::{Message, Node, avp, frame, result};
 
 use self::failures::{Failure, Failures};
+pub(crate) use self::health::RxHealth;
 use self::peer::{Class, Health, Origin, Peer, Request};
 use self::session::Session;
 use super::{Command, Event, SessionId};
