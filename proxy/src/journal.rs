@@ -60,6 +60,8 @@ pub(crate) enum What {
     },
     /// We registered a visitor ourselves.
     Granted,
+    /// The operator ended its registration.
+    Deregistered,
     /// With our status, or 0 for silence.
     Refused(Method, u16, Reason),
     Emergency {
@@ -110,6 +112,7 @@ impl fmt::Display for What {
                 "The registrar answered 401 without ck and ik, so the handset cannot have the IPsec that it asks for",
             ),
             Self::Granted => f.write_str("Mayday registered the visitor for emergencies, on the word of the PCRF"),
+            Self::Deregistered => f.write_str("The operator ended the registration"),
             Self::Refused(method, status, reason) => {
                 match method {
                     Method::Extension => f.write_str("A request")?,
@@ -132,6 +135,22 @@ impl fmt::Display for What {
 impl History {
     pub(crate) fn user(&self) -> &[u8] {
         &self.user.0[..self.user.1.into()]
+    }
+
+    fn add(&mut self, now: Time, what: What) {
+        match &mut self.steps[STEPS - 1] {
+            Some(last) if last.what == what => {
+                (last.at, last.count) = (now, last.count.saturating_add(1))
+            }
+            _ => {
+                self.steps.rotate_left(1);
+                self.steps[STEPS - 1] = Some(Step {
+                    at: now,
+                    what,
+                    count: 1,
+                });
+            }
+        }
     }
 
     pub(crate) fn steps(&self) -> impl Iterator<Item = Step> {
@@ -180,20 +199,17 @@ impl Journal {
             challenged: None,
             steps: [None; STEPS],
         });
-        match &mut history.steps[STEPS - 1] {
-            Some(last) if last.what == what => {
-                (last.at, last.count) = (now, last.count.saturating_add(1))
-            }
-            _ => {
-                history.steps.rotate_left(1);
-                history.steps[STEPS - 1] = Some(Step {
-                    at: now,
-                    what,
-                    count: 1,
-                });
-            }
-        }
+        history.add(now, what);
         history
+    }
+
+    /// Adds a step to the history at `place` of [`Self::histories`], if that is still one at `ip`.
+    pub(crate) fn note_at(&mut self, now: Time, (place, ip): (usize, IpAddr), what: What) {
+        if let Some(Some(history)) = self.histories.get_mut(place)
+            && history.ip == ip
+        {
+            history.add(now, what);
+        }
     }
 
     pub(crate) fn histories(&self) -> &[Option<History>] {

@@ -2,9 +2,9 @@
 
 #![cfg_attr(not(feature = "internals"), allow(unreachable_pub))]
 
+mod admin;
 mod append;
 mod background;
-mod admin;
 #[doc(hidden)]
 pub mod cli;
 mod config;

@@ -20,18 +20,30 @@ pub(super) fn status(service: &Service, _: &Request) -> Answer {
     let shared = &*crew.shared();
     let requests = object(PRIORITIES.map(|(emergency, priority)| {
         let total = |fate| -> u64 {
-            let of_kind = |&(kind, _): &(Kind, _)| sum(shared, |it| it.traffic.requests(emergency, kind, fate));
+            let of_kind = |&(kind, _): &(Kind, _)| {
+                sum(shared, |it| it.traffic.requests(emergency, kind, fate))
+            };
             Kind::ALL.iter().map(of_kind).sum()
         };
-        (priority, object(Fate::ALL.iter().map(|&(fate, name)| (name, total(fate)))))
+        (
+            priority,
+            object(Fate::ALL.iter().map(|&(fate, name)| (name, total(fate)))),
+        )
     }));
     let endings = Ending::ALL.iter().map(|&(ending, name)| {
-        (name, sum(shared, |it| &it.traffic.emergency_calls[ending as usize]))
+        (
+            name,
+            sum(shared, |it| &it.traffic.emergency_calls[ending as usize]),
+        )
     });
-    let tables = readings::tables(crew).map(|(table, entries, limit)| json!({ "table": table, "entries": entries, "limit": limit }));
+    let tables = readings::tables(crew).map(
+        |(table, entries, limit)| json!({ "table": table, "entries": entries, "limit": limit }),
+    );
     let refusals = Reason::ALL.iter().filter_map(|&reason| {
         let count = sum(shared, |it| it.refusals(reason));
-        (count > 0).then(|| json!({ "reason": reason.label(), "count": count, "text": reason.explanation() }))
+        (count > 0).then(
+            || json!({ "reason": reason.label(), "count": count, "text": reason.explanation() }),
+        )
     });
     let lanes = service.kernel_drops.lanes(crew);
     ok(json!({
@@ -62,9 +74,13 @@ pub(super) fn peers(service: &Service, _: &Request) -> Answer {
 
 pub(super) fn numbers(service: &Service, _: &Request) -> Answer {
     let config = &service.control.shared().config;
-    let partners = (config.roaming.iter()).map(|partner| (partner.domains.join(", "), &partner.numbers));
+    let partners =
+        (config.roaming.iter()).map(|partner| (partner.domains.join(", "), &partner.numbers));
     let mut items = Vec::new();
-    for (list, numbers) in [("local".into(), &config.emergency.numbers)].into_iter().chain(partners) {
+    for (list, numbers) in [("local".into(), &config.emergency.numbers)]
+        .into_iter()
+        .chain(partners)
+    {
         items.extend(numbers.iter().map(|number| {
             let service = format!("urn:service:{}", number.service);
             json!({ "list": list, "number": number.digits, "service": service })
@@ -78,7 +94,10 @@ pub(super) fn emergencies(service: &Service, _: &Request) -> Answer {
 }
 
 pub(super) fn handset(service: &Service, request: &Request) -> Answer {
-    ok(service.control.handset(&request.require("id")?).map_err(failure(400))?)
+    ok(service
+        .control
+        .handset(&request.require("id")?)
+        .map_err(failure(400))?)
 }
 
 pub(super) fn registrations(service: &Service, request: &Request) -> Answer {
@@ -88,12 +107,22 @@ pub(super) fn registrations(service: &Service, request: &Request) -> Answer {
 
 pub(super) fn dialogs(service: &Service, request: &Request) -> Answer {
     let (after, limit) = paging(request)?;
-    page(service.control.dialogs(after, limit).map_err(failure(503))?)
+    page(
+        service
+            .control
+            .dialogs(after, limit)
+            .map_err(failure(503))?,
+    )
 }
 
 pub(super) fn enable(service: &Service, request: &Request, enabled: bool) -> Answer {
-    let changed = service.control.enable_ecscf(&request.require("name")?, enabled);
-    let (changed, pool) = (changed.map_err(failure(404))?, service.control.shared().ecscfs.pool());
+    let changed = service
+        .control
+        .enable_ecscf(&request.require("name")?, enabled);
+    let (changed, pool) = (
+        changed.map_err(failure(404))?,
+        service.control.shared().ecscfs.pool(),
+    );
     let left = pool.members.iter().filter(|it| it.is_enabled()).count();
     ok(json!({ "changed": changed, "enabled": left }))
 }
@@ -112,7 +141,10 @@ pub(super) fn drain(service: &Service, is_draining: bool) -> Answer {
     service.control.set_draining(is_draining);
     let shared = service.control.shared();
     if !is_draining && shared.phase() == Phase::Stopping {
-        return Err(Response::error(409, "it has been told to stop, which cannot be undone"));
+        return Err(Response::error(
+            409,
+            "it has been told to stop, which cannot be undone",
+        ));
     }
     ok(json!({ "phase": phase(&shared) }))
 }
@@ -132,19 +164,26 @@ pub(super) fn trace(service: &Service, _: &Request) -> Answer {
 
 pub(super) fn start_trace(service: &Service, request: &Request) -> Answer {
     let selector = Selector::parse(&request.require("id")?).map_err(failure(400))?;
-    service.control.start_trace(selector).map_err(failure(409))?;
+    service
+        .control
+        .start_trace(selector)
+        .map_err(failure(409))?;
     trace(service, request)
 }
 
 pub(super) fn stop_trace(service: &Service, request: &Request) -> Answer {
     let selector = request.parameter("id").map(|id| Selector::parse(&id));
-    service.control.stop_trace(selector.transpose().map_err(failure(400))?);
+    service
+        .control
+        .stop_trace(selector.transpose().map_err(failure(400))?);
     trace(service, request)
 }
 
 fn phase(shared: &Shared) -> Option<&'static str> {
     let now = shared.phase();
-    PHASES.into_iter().find_map(|(phase, name)| (phase == now).then_some(name))
+    PHASES
+        .into_iter()
+        .find_map(|(phase, name)| (phase == now).then_some(name))
 }
 
 fn peer_list(shared: &Shared) -> Value {
@@ -162,11 +201,17 @@ fn peer_list(shared: &Shared) -> Value {
 }
 
 fn paging(request: &Request) -> Result<(Option<u64>, usize), Response> {
-    let after = request.parameter("after").map(|text| text.parse()).transpose();
+    let after = request
+        .parameter("after")
+        .map(|text| text.parse())
+        .transpose();
     let after = after.map_err(|_| Response::error(400, "`after` is the `next` of a page"))?;
     match request.parameter("limit").map_or(Ok(PAGE), |it| it.parse()) {
         Ok(limit @ 1..=LARGEST_PAGE) => Ok((after, limit)),
-        _ => Err(Response::error(400, format!("`limit` is from 1 to {LARGEST_PAGE}"))),
+        _ => Err(Response::error(
+            400,
+            format!("`limit` is from 1 to {LARGEST_PAGE}"),
+        )),
     }
 }
 
@@ -175,8 +220,13 @@ fn page((items, next): (Vec<Value>, Option<u64>)) -> Answer {
     ok(json!({ "items": items, "next": next.map(|next| next.to_string()) }))
 }
 
-fn object<T: Into<Value>>(pairs: impl IntoIterator<Item = (&'static str, T)>) -> Map<String, Value> {
-    pairs.into_iter().map(|(key, value)| (key.into(), value.into())).collect()
+fn object<T: Into<Value>>(
+    pairs: impl IntoIterator<Item = (&'static str, T)>,
+) -> Map<String, Value> {
+    pairs
+        .into_iter()
+        .map(|(key, value)| (key.into(), value.into()))
+        .collect()
 }
 
 fn ok(value: Value) -> Answer {

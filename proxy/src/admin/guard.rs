@@ -24,14 +24,24 @@ impl Access {
     }
 }
 
-pub(super) fn check(request: &Request, access: Access, token: Option<&Token>) -> Result<(), Response> {
+pub(super) fn check(
+    request: &Request,
+    access: Access,
+    token: Option<&Token>,
+) -> Result<(), Response> {
     if access == Access::Open {
         return Ok(());
     }
     let host = request.header("Host");
-    let is_own = |origin: &str| origin.split_once("://").is_some_and(|(_, it)| Some(it) == host);
+    let is_own = |origin: &str| {
+        origin
+            .split_once("://")
+            .is_some_and(|(_, it)| Some(it) == host)
+    };
     let is_same_site = |site| matches!(site, "same-origin" | "none");
-    if !(request.header("Origin").is_none_or(is_own) && request.header("Sec-Fetch-Site").is_none_or(is_same_site)) {
+    if !(request.header("Origin").is_none_or(is_own)
+        && request.header("Sec-Fetch-Site").is_none_or(is_same_site))
+    {
         return Err(Response::error(403, "another site's page may not ask"));
     }
     match token {
@@ -41,25 +51,38 @@ pub(super) fn check(request: &Request, access: Access, token: Option<&Token>) ->
         }
         // Whoever owns a name can point it at loopback, and is then of the same origin.
         None if !host.is_none_or(is_literal) => {
-            return Err(Response::error(403, "without a token, Host must be an IP address or localhost"));
+            return Err(Response::error(
+                403,
+                "without a token, Host must be an IP address or localhost",
+            ));
         }
         _ => {}
     }
     if access == Access::Change && request.header(CHANGE_HEADER).is_none() {
-        return Err(Response::error(403, format!("a change needs the header `{CHANGE_HEADER}: 1`")));
+        return Err(Response::error(
+            403,
+            format!("a change needs the header `{CHANGE_HEADER}: 1`"),
+        ));
     }
     Ok(())
 }
 
 fn bearer(request: &Request) -> Option<&str> {
     let (scheme, token) = request.header("Authorization")?.split_once(' ')?;
-    scheme.eq_ignore_ascii_case("Bearer").then_some(token.trim())
+    scheme
+        .eq_ignore_ascii_case("Bearer")
+        .then_some(token.trim())
 }
 
 fn is_literal(host: &str) -> bool {
-    let with_port = host.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok());
+    let with_port = host
+        .rsplit_once(':')
+        .filter(|(_, port)| port.parse::<u16>().is_ok());
     let name = with_port.map_or(host, |(name, _)| name);
-    match name.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+    match name
+        .strip_prefix('[')
+        .and_then(|rest| rest.strip_suffix(']'))
+    {
         Some(inner) => inner.parse::<Ipv6Addr>().is_ok(),
         None => name.eq_ignore_ascii_case("localhost") || name.parse::<Ipv4Addr>().is_ok(),
     }

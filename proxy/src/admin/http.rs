@@ -53,7 +53,9 @@ impl Request {
             method: head.method.unwrap_or_default().into(),
             path: path.into(),
             query: query.into(),
-            headers: headers.map(|it| (it.name.into(), String::from_utf8_lossy(it.value).into())).collect(),
+            headers: headers
+                .map(|it| (it.name.into(), String::from_utf8_lossy(it.value).into()))
+                .collect(),
         }
     }
 
@@ -69,7 +71,8 @@ impl Request {
     }
 
     pub(super) fn require(&self, name: &str) -> Result<String, Response> {
-        (self.parameter(name)).ok_or_else(|| Response::error(400, format!("the parameter `{name}` is missing")))
+        (self.parameter(name))
+            .ok_or_else(|| Response::error(400, format!("the parameter `{name}` is missing")))
     }
 }
 
@@ -83,7 +86,12 @@ pub(super) struct Response {
 
 impl Response {
     pub(super) fn new(status: u16, content_type: &'static str, body: impl Into<String>) -> Self {
-        Self { status, content_type, headers: String::new(), body: body.into() }
+        Self {
+            status,
+            content_type,
+            headers: String::new(),
+            body: body.into(),
+        }
     }
 
     pub(super) fn json(value: &Value) -> Self {
@@ -91,7 +99,10 @@ impl Response {
     }
 
     pub(super) fn error(status: u16, problem: impl Into<String>) -> Self {
-        Self { status, ..Self::json(&json!({ "error": problem.into() })) }
+        Self {
+            status,
+            ..Self::json(&json!({ "error": problem.into() }))
+        }
     }
 
     pub(super) fn with(mut self, name: &str, value: &str) -> Self {
@@ -100,7 +111,12 @@ impl Response {
     }
 
     pub(super) async fn write(&self, stream: &mut TcpStream, is_head: bool) -> io::Result<()> {
-        let Self { status, content_type, headers, body } = self;
+        let Self {
+            status,
+            content_type,
+            headers,
+            body,
+        } = self;
         let phrase = match status {
             200 => "OK",
             400 => "Bad Request",

@@ -9,6 +9,8 @@ mod http;
 mod prometheus;
 mod readings;
 mod routes;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::net::SocketAddr;
@@ -67,10 +69,12 @@ impl AdminThread {
         };
         runtime.spawn(accept(listener, Arc::new(service)));
         let (stop, stopped) = oneshot::channel();
-        let thread = thread::Builder::new().name("mayday-admin".into()).spawn(move || {
-            crate::io::lower_priority();
-            let _ = runtime.block_on(stopped);
-        })?;
+        let thread = thread::Builder::new()
+            .name("mayday-admin".into())
+            .spawn(move || {
+                crate::io::lower_priority();
+                let _ = runtime.block_on(stopped);
+            })?;
         tracing::info!("the status page is at http://{address}/");
         Ok(Self(Some((stop, thread))))
     }
@@ -114,7 +118,10 @@ async fn accept(listener: TcpListener, service: Arc<Service>) {
 /// One request for each connection.
 async fn serve(mut stream: TcpStream, service: Arc<Service>, is_busy: Arc<AtomicBool>) {
     let (is_head, response) = match timeout(READ_TIME, Request::read(&mut stream)).await {
-        Ok(Ok(request)) => (request.method == "HEAD", answer(request, service, &is_busy).await),
+        Ok(Ok(request)) => (
+            request.method == "HEAD",
+            answer(request, service, &is_busy).await,
+        ),
         Ok(Err(refusal)) => (false, refusal),
         Err(_) => return,
     };

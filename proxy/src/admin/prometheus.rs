@@ -41,8 +41,15 @@ impl Exposition {
 
     /// Labels are our own words and addresses, which need no escaping.
     fn part(&mut self, suffix: &str, labels: &[(&str, &str)], value: impl Display) {
-        let pairs: Vec<_> = labels.iter().map(|(name, value)| format!("{name}=\"{value}\"")).collect();
-        let labels = if pairs.is_empty() { String::new() } else { format!("{{{}}}", pairs.join(",")) };
+        let pairs: Vec<_> = labels
+            .iter()
+            .map(|(name, value)| format!("{name}=\"{value}\""))
+            .collect();
+        let labels = if pairs.is_empty() {
+            String::new()
+        } else {
+            format!("{{{}}}", pairs.join(","))
+        };
         self.text += &format!("mayday_{}{suffix}{labels} {value}\n", self.family);
     }
 }
@@ -57,14 +64,21 @@ pub(super) fn metrics(service: &Service, _: &Request) -> Answer {
     tables(&mut out, crew, &shared);
     peers(&mut out, &shared);
     outputs(&mut out, &shared);
-    Ok(Response::new(200, "text/plain; version=0.0.4; charset=utf-8", out.text))
+    Ok(Response::new(
+        200,
+        "text/plain; version=0.0.4; charset=utf-8",
+        out.text,
+    ))
 }
 
 fn node(out: &mut Exposition, crew: &Crew, shared: &Shared) {
-    out.gauge("build_info", "The version that is running.").sample(&[("version", VERSION)], 1);
+    out.gauge("build_info", "The version that is running.")
+        .sample(&[("version", VERSION)], 1);
     let started = crew.wall_clock(Time::default()).duration_since(UNIX_EPOCH);
-    out.gauge("start_time_seconds", "When it started, in Unix time.").sample(&[], started.unwrap_or_default().as_secs());
-    out.gauge("workers", "Worker threads.").sample(&[], shared.counters.len());
+    out.gauge("start_time_seconds", "When it started, in Unix time.")
+        .sample(&[], started.unwrap_or_default().as_secs());
+    out.gauge("workers", "Worker threads.")
+        .sample(&[], shared.counters.len());
     out.gauge("phase", "1 for the phase that it is in.");
     for (phase, name) in PHASES {
         out.sample(&[("phase", name)], u8::from(shared.phase() == phase));
@@ -73,54 +87,100 @@ fn node(out: &mut Exposition, crew: &Crew, shared: &Shared) {
     out.counter("config_reloads_total", "Reloads of the configuration.");
     out.sample(&[("outcome", "succeeded")], reloads.succeeded.load(Relaxed));
     out.sample(&[("outcome", "failed")], reloads.failed.load(Relaxed));
-    out.gauge("config_last_reload_successful", "0 while the last reload has failed.")
-        .sample(&[], u8::from(!reloads.has_last_failed.load(Relaxed)));
+    out.gauge(
+        "config_last_reload_successful",
+        "0 while the last reload has failed.",
+    )
+    .sample(&[], u8::from(!reloads.has_last_failed.load(Relaxed)));
 }
 
 fn requests(out: &mut Exposition, shared: &Shared) {
-    out.counter("requests_total", "SIP requests, by what Mayday did with them.");
+    out.counter(
+        "requests_total",
+        "SIP requests, by what Mayday did with them.",
+    );
     for (emergency, priority) in PRIORITIES {
         for &(kind, class) in Kind::ALL {
             for &(fate, outcome) in Fate::ALL {
-                let labels = [("priority", priority), ("class", class), ("outcome", outcome)];
-                out.sample(&labels, sum(shared, |it| it.traffic.requests(emergency, kind, fate)));
+                let labels = [
+                    ("priority", priority),
+                    ("class", class),
+                    ("outcome", outcome),
+                ];
+                out.sample(
+                    &labels,
+                    sum(shared, |it| it.traffic.requests(emergency, kind, fate)),
+                );
             }
         }
     }
-    out.counter("register_responses_total", "Final responses to REGISTERs that were forwarded.");
+    out.counter(
+        "register_responses_total",
+        "Final responses to REGISTERs that were forwarded.",
+    );
     for (index, status) in ["2xx", "3xx", "4xx", "5xx", "6xx"].into_iter().enumerate() {
-        out.sample(&[("status", status)], sum(shared, |it| &it.traffic.register_responses[index]));
+        out.sample(
+            &[("status", status)],
+            sum(shared, |it| &it.traffic.register_responses[index]),
+        );
     }
-    out.counter("refusals_total", "Messages, packets and connections that were refused, dropped or given up.");
+    out.counter(
+        "refusals_total",
+        "Messages, packets and connections that were refused, dropped or given up.",
+    );
     for &reason in Reason::ALL {
-        out.sample(&[("reason", reason.label())], sum(shared, |it| it.refusals(reason)));
+        out.sample(
+            &[("reason", reason.label())],
+            sum(shared, |it| it.refusals(reason)),
+        );
     }
-    out.gauge("calls", "Calls that are ringing or up.").sample(&[], sum(shared, |it| &it.calls));
+    out.gauge("calls", "Calls that are ringing or up.")
+        .sample(&[], sum(shared, |it| &it.calls));
 }
 
 fn emergency_calls(out: &mut Exposition, shared: &Shared) {
-    out.counter("emergency_calls_total", "Emergency INVITEs that were forwarded, by how they ended.");
+    out.counter(
+        "emergency_calls_total",
+        "Emergency INVITEs that were forwarded, by how they ended.",
+    );
     for &(ending, outcome) in Ending::ALL {
-        out.sample(&[("outcome", outcome)], sum(shared, |it| &it.traffic.emergency_calls[ending as usize]));
+        out.sample(
+            &[("outcome", outcome)],
+            sum(shared, |it| &it.traffic.emergency_calls[ending as usize]),
+        );
     }
-    out.family("histogram", "emergency_setup_seconds", "From first forwarding an emergency INVITE until it rings or is answered.");
+    out.family(
+        "histogram",
+        "emergency_setup_seconds",
+        "From first forwarding an emergency INVITE until it rings or is answered.",
+    );
     let bounds = SETUP_BOUNDS.iter().map(|&it| (it as f64 / 1e3).to_string());
     let mut count = 0;
     for (index, bound) in bounds.chain(["+Inf".into()]).enumerate() {
         count += sum(shared, |it| &it.traffic.setups[index]);
         out.part("_bucket", &[("le", &bound)], count);
     }
-    out.part("_sum", &[], sum(shared, |it| &it.traffic.setup_micros) as f64 / 1e6);
+    out.part(
+        "_sum",
+        &[],
+        sum(shared, |it| &it.traffic.setup_micros) as f64 / 1e6,
+    );
     out.part("_count", &[], count);
 }
 
 fn kernel(out: &mut Exposition, service: &Service) {
     let lanes = service.kernel_drops.lanes(&service.control.crew);
-    out.counter("kernel_drops_total", "UDP datagrams that the kernel dropped before Mayday read them.");
+    out.counter(
+        "kernel_drops_total",
+        "UDP datagrams that the kernel dropped before Mayday read them.",
+    );
     for (&(side, name), lane) in &lanes {
         out.sample(&[("side", side), ("lane", name)], lane.drops);
     }
-    out.gauge("kernel_queue_fill_ratio", "How full the fullest UDP or ESP receive queue of a lane is.");
+    out.gauge(
+        "kernel_queue_fill_ratio",
+        "How full the fullest UDP or ESP receive queue of a lane is.",
+    );
     for (&(side, name), lane) in &lanes {
         out.sample(&[("side", side), ("lane", name)], lane.fill);
     }
@@ -132,14 +192,25 @@ fn tables(out: &mut Exposition, crew: &Crew, shared: &Shared) {
     for (table, entries, _) in tables {
         out.sample(&[("table", table)], entries);
     }
-    out.gauge("table_limit_entries", "Entries at which a table takes only emergencies.");
+    out.gauge(
+        "table_limit_entries",
+        "Entries at which a table takes only emergencies.",
+    );
     for (table, _, limit) in tables {
-        limit.into_iter().for_each(|limit| out.sample(&[("table", table)], limit));
+        limit
+            .into_iter()
+            .for_each(|limit| out.sample(&[("table", table)], limit));
     }
-    out.gauge("transaction_memory_bytes", "Bytes of messages that transactions keep.")
-        .sample(&[], sum(shared, |it| &it.transaction_bytes));
-    out.gauge("transaction_memory_limit_bytes", "The value of limits.transaction_memory.")
-        .sample(&[], shared.config.limits.transaction_memory);
+    out.gauge(
+        "transaction_memory_bytes",
+        "Bytes of messages that transactions keep.",
+    )
+    .sample(&[], sum(shared, |it| &it.transaction_bytes));
+    out.gauge(
+        "transaction_memory_limit_bytes",
+        "The value of limits.transaction_memory.",
+    )
+    .sample(&[], shared.config.limits.transaction_memory);
 }
 
 fn peers(out: &mut Exposition, shared: &Shared) {
@@ -147,13 +218,32 @@ fn peers(out: &mut Exposition, shared: &Shared) {
     let samples = |out: &mut Exposition, holds: fn(&readings::Peer) -> bool| {
         for peer in &peers {
             let address = peer.address.to_string();
-            let labels = [("role", peer.role), ("address", &address), ("transport", peer.transport)];
+            let labels = [
+                ("role", peer.role),
+                ("address", &address),
+                ("transport", peer.transport),
+            ];
             out.sample(&labels, u8::from(holds(peer)));
         }
     };
-    samples(out.gauge("peer_up", "0 for an E-CSCF, registrar or PCRF that is found down."), |it| it.is_up);
-    samples(out.gauge("peer_enabled", "0 for a peer that the operator has disabled."), |it| it.is_enabled);
-    out.counter("rx_failures_total", "What went wrong with requests to a PCRF.");
+    samples(
+        out.gauge(
+            "peer_up",
+            "0 for an E-CSCF, registrar or PCRF that is found down.",
+        ),
+        |it| it.is_up,
+    );
+    samples(
+        out.gauge(
+            "peer_enabled",
+            "0 for a peer that the operator has disabled.",
+        ),
+        |it| it.is_enabled,
+    );
+    out.counter(
+        "rx_failures_total",
+        "What went wrong with requests to a PCRF.",
+    );
     for (reason, total) in shared.rx.health.failures() {
         out.sample(&[("reason", reason)], total);
     }
@@ -161,9 +251,26 @@ fn peers(out: &mut Exposition, shared: &Shared) {
 
 fn outputs(out: &mut Exposition, shared: &Shared) {
     let records = &shared.records;
-    out.counter("emergency_records_written_total", "Records of emergency attempts that were written.").sample(&[], records.written());
-    out.counter("emergency_records_lost_total", "Records of emergency attempts that could not be written.").sample(&[], records.lost());
-    out.gauge("emergency_records_failing", "1 while records cannot be written.").sample(&[], u8::from(records.is_failing()));
-    out.counter("trace_dropped_total", "Messages that are missing from a trace.").sample(&[], shared.tracer.dropped());
-    out.counter("log_dropped_total", "Lines that are missing from the log.").sample(&[], crate::log::dropped());
+    out.counter(
+        "emergency_records_written_total",
+        "Records of emergency attempts that were written.",
+    )
+    .sample(&[], records.written());
+    out.counter(
+        "emergency_records_lost_total",
+        "Records of emergency attempts that could not be written.",
+    )
+    .sample(&[], records.lost());
+    out.gauge(
+        "emergency_records_failing",
+        "1 while records cannot be written.",
+    )
+    .sample(&[], u8::from(records.is_failing()));
+    out.counter(
+        "trace_dropped_total",
+        "Messages that are missing from a trace.",
+    )
+    .sample(&[], shared.tracer.dropped());
+    out.counter("log_dropped_total", "Lines that are missing from the log.")
+        .sample(&[], crate::log::dropped());
 }

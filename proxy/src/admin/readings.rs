@@ -30,8 +30,16 @@ pub(super) fn tables(crew: &Crew) -> [(&'static str, u64, Option<usize>); 6] {
     let shared = crew.shared();
     let (sizes, limits) = (shared.table_sizes(), &shared.config.limits);
     [
-        ("registrations", sizes.registrations, Some(limits.registrations)),
-        ("transactions", sizes.transactions, Some(limits.transactions)),
+        (
+            "registrations",
+            sizes.registrations,
+            Some(limits.registrations),
+        ),
+        (
+            "transactions",
+            sizes.transactions,
+            Some(limits.transactions),
+        ),
         ("dialogs", sizes.dialogs, Some(limits.dialogs)),
         ("connections", sizes.connections, Some(crew.quota.limit())),
         ("subscriptions", sizes.subscriptions, None),

@@ -17,9 +17,15 @@ const TEXT: &str = "text/plain; charset=utf-8";
 pub(super) fn find(request: &Request) -> Result<Route, Response> {
     let route = |access, answer| Route { access, answer };
     let route = match &*request.path {
-        "/" => route(Open, |_, _| asset("text/html; charset=utf-8", include_str!("page/index.html"))),
-        "/page.css" => route(Open, |_, _| asset("text/css", include_str!("page/page.css"))),
-        "/page.js" => route(Open, |_, _| asset("text/javascript", include_str!("page/page.js"))),
+        "/" => route(Open, |_, _| {
+            asset("text/html; charset=utf-8", include_str!("page/index.html"))
+        }),
+        "/page.css" => route(Open, |_, _| {
+            asset("text/css", include_str!("page/page.css"))
+        }),
+        "/page.js" => route(Open, |_, _| {
+            asset("text/javascript", include_str!("page/page.js"))
+        }),
         "/healthz" => route(Open, health),
         "/readyz" => route(Open, readiness),
         "/metrics" => route(Read, prometheus::metrics),
@@ -43,10 +49,16 @@ pub(super) fn find(request: &Request) -> Result<Route, Response> {
         "/api/v1/trace/stop" => route(Change, api::stop_trace),
         _ => return Err(Response::error(404, "no such path")),
     };
-    let allowed = if route.access == Change { "POST" } else { "GET, HEAD" };
+    let allowed = if route.access == Change {
+        "POST"
+    } else {
+        "GET, HEAD"
+    };
     match allowed.split(", ").any(|method| method == request.method) {
         true => Ok(route),
-        false => Err(Response::error(405, format!("this path takes {allowed}")).with("Allow", allowed)),
+        false => {
+            Err(Response::error(405, format!("this path takes {allowed}")).with("Allow", allowed))
+        }
     }
 }
 
@@ -56,7 +68,9 @@ fn asset(content_type: &'static str, body: &str) -> Answer {
 
 fn health(service: &Service, _: &Request) -> Answer {
     let stalled = service.control.stalled_workers();
-    let lines = stalled.iter().map(|it| format!("worker {} has stalled\n", it.0));
+    let lines = stalled
+        .iter()
+        .map(|it| format!("worker {} has stalled\n", it.0));
     match stalled.is_empty() {
         true => Ok(Response::new(200, TEXT, "ok\n")),
         false => Err(Response::new(503, TEXT, lines.collect::<String>())),

@@ -5,6 +5,7 @@ mod doctor;
 mod explain;
 mod init;
 mod manual;
+mod ctl;
 mod run;
 mod systemd;
 
@@ -90,6 +91,8 @@ It tries the listeners' addresses, so run it while Mayday is stopped.")]
         #[command(flatten)]
         question: explain::Question,
     },
+    /// Ask a running proxy, or change it, through its admin port
+    Ctl(ctl::Options),
 }
 
 #[derive(Args)]
@@ -138,6 +141,7 @@ pub fn main() -> ExitCode {
             Err(error) => Err(error),
         },
         Command::Explain { options, question } => explain::run(&options.config, &question),
+        Command::Ctl(options) => ctl::run(&options),
         Command::Check { options, numbers } => check::run(&options.config, numbers),
     };
     let Err(error) = result else {

@@ -27,7 +27,10 @@ impl Token {
         let text = text.trim_start_matches('\u{feff}').trim();
         match Self::LENGTH.contains(&text.len()) && text.bytes().all(|it| it.is_ascii_graphic()) {
             true => Ok(Self(text.into())),
-            false => Err("a token is 16 to 1024 visible ASCII characters; `openssl rand -hex 24` makes one".into()),
+            false => Err(
+                "a token is 16 to 1024 visible ASCII characters; `openssl rand -hex 24` makes one"
+                    .into(),
+            ),
         }
     }
 
@@ -80,7 +83,8 @@ pub(super) fn read(root: &Section<'_>, folder: &Path) -> Result<Option<Admin>> {
     let listen = listen.unwrap_or(Admin::DEFAULT);
     let inline = section.optional("token", |value| {
         let text = value.inner.as_str().ok_or("expected text in quotes".into());
-        text.and_then(Token::new).map_err(|problem| value.fault(problem))
+        text.and_then(Token::new)
+            .map_err(|problem| value.fault(problem))
     })?;
     if inline.is_some() && section.get("token_file").is_some() {
         return Err(section.fault("token", "give either this or `token_file`".into()));
@@ -90,7 +94,8 @@ pub(super) fn read(root: &Section<'_>, folder: &Path) -> Result<Option<Admin>> {
     })?;
     let token = inline.or(filed);
     if token.is_none() && !listen.ip().to_canonical().is_loopback() {
-        let problem = format!("{listen} is not on loopback, so [admin] needs `token_file` or `token`");
+        let problem =
+            format!("{listen} is not on loopback, so [admin] needs `token_file` or `token`");
         return Err(section.fault("listen", problem));
     }
     Ok(Some(Admin { listen, token }))

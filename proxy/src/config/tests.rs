@@ -130,7 +130,7 @@ fn the_manual_lists_every_key_with_its_true_default() {
                     assert_same(&with(&*setting), &with(""));
                 }
                 "admin" if is_literal => assert_same(&set(section, &setting), &set(section, "")),
-"ipsec" => assert_same(&set(section, &setting), &set(section, "")),
+                "ipsec" => assert_same(&set(section, &setting), &set(section, "")),
                 _ if is_literal => assert_same(&set(section, &setting), &defaults),
                 _ => {}
             }

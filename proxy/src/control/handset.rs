@@ -1,6 +1,8 @@
 //! All that is known of one handset, found by IMSI, number, URI or address.
 
+use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use serde_json::{Value, json};
@@ -9,7 +11,7 @@ use super::Control;
 use super::listing::{STRETCH, describe_handset, text};
 use crate::engine::Shared;
 use crate::flow::{Endpoint, owner, steering_hash};
-use crate::journal::{History, user_in};
+use crate::journal::{History, What, user_in};
 use crate::registration::Association;
 
 /// The most of each kind in one answer. An address may be that of a NAT.
@@ -73,29 +75,12 @@ impl Control {
     pub(crate) fn handset(&self, query: &str) -> Result<Value, String> {
         let (shared, now, wanted) = (self.shared(), self.crew.now(), Query::new(query)?);
         let associations = self.associations(&wanted);
-        let own: Vec<_> = (associations.iter())
-            .map(|known| {
-                (
-                    known.handset.ip,
-                    known
-                        .registrations(now)
-                        .map(|it| it.user)
-                        .collect::<Vec<_>>(),
-                )
-            })
+        let is_theirs = self.is_history_of(&associations);
+        let is_wanted =
+            move |history: &History| wanted.names_history(history) || is_theirs(history);
+        let histories: Vec<_> = (self.histories(is_wanted)?.into_iter())
+            .map(|(_, history)| history)
             .collect();
-        let keys = shared.keys.clone();
-        // A number is not in the REGISTER, but leads to the user who is.
-        let is_wanted = move |history: &History| {
-            wanted.names_history(history)
-                || own.iter().any(|(ip, users)| {
-                    history.ip == *ip
-                        && users.contains(
-                            &(keys.bytes_key((), history.user().iter().copied()).0 as u32),
-                        )
-                })
-        };
-        let histories = self.histories(is_wanted)?;
 
         let mut names: Vec<Endpoint> = associations.iter().map(|known| known.handset).collect();
         let mut ips: Vec<_> = histories.iter().map(|history| history.ip).collect();
@@ -168,9 +153,22 @@ impl Control {
     /// nor the registrar is told. An emergency registration ends only by expiry (TS 24.229 5.1.6.4).
     pub(crate) fn deregister(&self, query: &str) -> Result<usize, String> {
         let mut ended = 0;
-        for Association { handset, .. } in self.associations(&Query::new(query)?) {
+        let associations = self.associations(&Query::new(query)?);
+        let histories = self.histories(self.is_history_of(&associations))?;
+        for association in &associations {
+            let handset = association.handset;
+            let is_its = self.is_history_of(std::slice::from_ref(association));
+            let places: Vec<_> = (histories.iter())
+                .filter_map(|(place, history)| is_its(history).then_some(*place))
+                .collect();
             let worker = owner(steering_hash(handset.ip), self.workers().count());
-            ended += self.ask(worker, move |engine, now| engine.deregister(now, handset))?;
+            ended += self.ask(worker, move |engine, now| {
+                let ended = engine.deregister(now, handset);
+                for place in places.into_iter().filter(|_| ended > 0) {
+                    (engine.journal_mut()).note_at(now, (place, handset.ip), What::Deregistered);
+                }
+                ended
+            })?;
         }
         tracing::info!("the operator has ended {ended} registrations");
         Ok(ended)
@@ -185,21 +183,46 @@ impl Control {
         named.take(MOST).cloned().collect()
     }
 
+    /// A number is not in the REGISTER, but leads to the user who is. Later requests are from one
+    /// of that user's public identities.
+    fn is_history_of(
+        &self,
+        associations: &[Association],
+    ) -> impl Fn(&History) -> bool + Clone + Send + use<> {
+        let (keys, now) = (self.shared().keys.clone(), self.crew.now());
+        let mut users = HashMap::<IpAddr, HashSet<u32>>::new();
+        for association in associations {
+            let own = users.entry(association.handset.ip).or_default();
+            for known in association.registrations(now) {
+                own.insert(known.user);
+                own.extend(
+                    (known.identities.iter())
+                        .map(|it| keys.bytes_key((), user_in(it.uri)).0 as u32),
+                );
+            }
+        }
+        let users: Arc<[_]> = users.into_iter().collect();
+        move |history| {
+            let user = || keys.bytes_key((), history.user().iter().copied()).0 as u32;
+            (users.iter()).any(|(ip, own)| *ip == history.ip && own.contains(&user()))
+        }
+    }
+
+    /// Each with its place in its worker's journal.
     fn histories(
         &self,
         is_wanted: impl Fn(&History) -> bool + Clone + Send + 'static,
-    ) -> Result<Vec<History>, String> {
+    ) -> Result<Vec<(usize, History)>, String> {
         let mut found = Vec::new();
         for worker in self.workers() {
             for start in (0..).step_by(STRETCH) {
                 let is_wanted = is_wanted.clone();
                 let stretch = self.ask(worker, move |engine, _| {
                     let stretch = engine.journal().histories().get(start..start + STRETCH)?;
-                    let wanted = stretch
-                        .iter()
-                        .flatten()
-                        .filter(|history| is_wanted(history));
-                    Some(wanted.take(MOST).copied().collect::<Vec<_>>())
+                    let wanted = (start..).zip(stretch).filter_map(|(place, history)| {
+                        Some((place, *history.as_ref().filter(|it| is_wanted(it))?))
+                    });
+                    Some(wanted.take(MOST).collect::<Vec<_>>())
                 })?;
                 match stretch {
                     Some(stretch) if found.len() < MOST => found.extend(stretch),

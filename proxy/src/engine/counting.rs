@@ -40,7 +40,9 @@ impl Proxy<'_> {
                 traffic.register_responses[usize::from(status.min(699) / 100 - 2)].increment();
             }
             Purpose::Emergency(_) if transaction.method == Method::Invite => {
-                if (101..300).contains(&status) && !std::mem::replace(&mut downstream.is_timed, true) {
+                if (101..300).contains(&status)
+                    && !std::mem::replace(&mut downstream.is_timed, true)
+                {
                     traffic.note_setup(self.link.now - downstream.started);
                 }
                 let ending = match status {
@@ -58,6 +60,8 @@ impl Proxy<'_> {
 
     fn count_as(&self, kind: Kind, fate: Fate) {
         let traffic = &self.counters().traffic;
-        traffic.requests(self.link.emergency, kind, fate).increment();
+        traffic
+            .requests(self.link.emergency, kind, fate)
+            .increment();
     }
 }

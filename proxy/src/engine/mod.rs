@@ -146,6 +146,10 @@ impl Engine {
         &self.state.journal
     }
 
+    pub(crate) fn journal_mut(&mut self) -> &mut Journal {
+        &mut self.state.journal
+    }
+
     /// Forgets the normal registrations of a handset, and says how many there were.
     pub(crate) fn deregister(&mut self, now: Time, handset: Endpoint) -> usize {
         self.state

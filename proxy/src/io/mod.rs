@@ -36,7 +36,9 @@ pub(crate) use connections::ConnectionQuota;
 pub(crate) use crew::Crew;
 pub(crate) use epoll::Epoll;
 pub(crate) use mailbox::Mailbox;
-pub(crate) use process::{allowed_cpus, lower_priority, is_stderr_full, pin_thread, raise_descriptor_limit};
+pub(crate) use process::{
+    allowed_cpus, is_stderr_full, lower_priority, pin_thread, raise_descriptor_limit,
+};
 pub(crate) use protected::{Unopened, listen_protected};
 pub(crate) use rx::RxThread;
 pub(crate) use sockets::{DATAGRAM_BUFFER, ListenerSocket, listen};

@@ -23,7 +23,8 @@ impl Crew {
     pub(crate) fn queues(&self) -> impl Iterator<Item = Queue> {
         const DROPS: usize = libc::SK_MEMINFO_DROPS as usize;
         let sockets = self.sockets.iter().flatten();
-        let sockets = sockets.filter(|it| !it.transport.is_reliable() && it.carrier != Carrier::Guard);
+        let sockets =
+            sockets.filter(|it| !it.transport.is_reliable() && it.carrier != Carrier::Guard);
         sockets.map(|it| {
             let info: [u32; DROPS + 1] = memory_info(&it.socket).unwrap_or_default();
             Queue {

@@ -58,7 +58,6 @@ pub(crate) fn configure(settings: &Log) {
 }
 
 /// Holds until the next reload.
-#[allow(dead_code, reason = "for the admin interface")]
 pub(crate) fn set_level(name: &str) -> Result<(), String> {
     let index = (LEVELS.iter()).position(|(known, _)| known.eq_ignore_ascii_case(name.trim()));
     let unknown = "no such log level; there are error, warn, info and debug";
@@ -66,7 +65,6 @@ pub(crate) fn set_level(name: &str) -> Result<(), String> {
     Ok(())
 }
 
-#[allow(dead_code, reason = "for the admin interface")]
 pub(crate) fn level() -> String {
     LEVELS[LEVEL.load(Relaxed)].0.to_owned()
 }

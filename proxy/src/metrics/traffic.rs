@@ -37,7 +37,9 @@ label! {
 }
 
 /// The upper bounds of the buckets of emergency set-up time, in milliseconds.
-pub(crate) const SETUP_BOUNDS: [u64; 13] = [1, 5, 10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 30_000];
+pub(crate) const SETUP_BOUNDS: [u64; 13] = [
+    1, 5, 10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 30_000,
+];
 
 impl Kind {
     pub(crate) fn of(method: Method, is_in_dialog: bool) -> Self {

@@ -77,7 +77,10 @@ impl fmt::Display for StartError {
                 }
             }
             Cause::Admin(address, error) => {
-                write!(f, "cannot listen on {address}, which is admin.listen: {error}")
+                write!(
+                    f,
+                    "cannot listen on {address}, which is admin.listen: {error}"
+                )
             }
             Cause::Tunnel(error) => write!(
                 f,

@@ -2,6 +2,7 @@
 //!
 //! Nothing here uses the proxy's own parser, so that a fault in it cannot hide itself.
 
+mod admin;
 mod certificates;
 mod dialog;
 mod handset;
@@ -14,6 +15,7 @@ mod sip;
 
 use std::time::{Duration, Instant};
 
+pub(crate) use admin::{assert_has, outcome};
 pub(crate) use certificates::{AUTHORITY, Authority, Identity};
 pub(crate) use dialog::{Call, Dialog, connect, exchange};
 pub(crate) use handset::{CALLEE, HOME, Handset, SDP};

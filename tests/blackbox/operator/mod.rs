@@ -9,3 +9,6 @@ mod service;
 mod explain;
 mod records;
 mod trace;
+mod admin;
+mod ctl;
+mod monitoring;

@@ -43,6 +43,7 @@ pub(crate) struct Setup {
     pub(crate) transport: &'static str,
     /// The one address of every party. Without it, each has its own on IPv4 loopback.
     pub(crate) address: Option<IpAddr>,
+    pub(crate) admin: Option<SocketAddr>,
 }
 
 impl Setup {
@@ -54,6 +55,7 @@ impl Setup {
         ipsec: false,
         transport: "udp",
         address: None,
+        admin: None,
     };
 }
 
@@ -118,6 +120,9 @@ impl Lab {
             common += &format!(
                 "pcrf = {{ peers = ['{address}'], timeout = '10s', emergency_wait = '10s' }}\n"
             );
+        }
+        if let Some(address) = setup.admin {
+            common += &format!("admin.listen = '{address}'\n");
         }
         let start_proxy = || -> Result<_> {
             let [access, core, client, server] = free_ports([at(10), at(11), at(10), at(10)])?;

@@ -1,10 +1,12 @@
 //! Named scenarios through the real proxy.
 
 pub(crate) mod lab;
+mod live;
 pub(crate) mod record;
 mod scenarios;
 
 use std::io::Write;
+use std::net::SocketAddr;
 
 use self::lab::Lab;
 use self::scenarios::{SCENARIOS, Scenario};
@@ -22,9 +24,23 @@ pub(crate) struct Options {
     /// Name the scenarios
     #[arg(long, conflicts_with = "names")]
     list: bool,
+    /// Make calls until interrupted, to be watched on the status page and with `mayday ctl`
+    #[arg(long, conflicts_with_all = ["names", "list"])]
+    keep_running: bool,
+    /// Where the status page is then
+    #[arg(
+        long,
+        value_name = "ADDRESS:PORT",
+        default_value = "127.0.0.1:9060",
+        requires = "keep_running"
+    )]
+    admin: SocketAddr,
 }
 
 pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<()> {
+    if options.keep_running {
+        return live::run(options.admin, out);
+    }
     if options.list {
         for Scenario { name, title, .. } in SCENARIOS {
             writeln!(out, "{name:<24}{title}")?;
@@ -46,7 +62,8 @@ pub(crate) fn run(options: &Options, out: &mut impl Write) -> Result<()> {
     }
     writeln!(
         out,
-        "\nAll of it worked. `demo --list` names every scenario. To run Mayday by itself:\n\n    \
+        "\nAll of it worked. `demo --list` names every scenario, and `demo --keep-running` shows\n\
+         the status page under load. To run Mayday by itself:\n\n    \
          cargo run --release -p mayday -- run --config configs/mayday.toml"
     )?;
     Ok(())

@@ -148,8 +148,18 @@ function showStatus(status) {
 }
 
 function showEmergencies({ items }) {
+  const tones = { answered: "good", cancelled: "", redirected: "warn" };
+  const caller = (it) => {
+    const uri = it.asserted.find((it) => it.startsWith("tel:")) ?? it.asserted[0] ?? it.from ?? "";
+    return element("span", "", uri, " ", element("bdi", "muted", it.display_name ?? ""));
+  };
   const columns = [
-    ["Time", (it) => it.time],
+    ["Time (UTC)", (it) => it.time.slice(5, 19).replace("T", " ")],
+    ["Caller", caller, "long"],
+    ["Service", (it) => it.urn?.replace("urn:service:", "")],
+    ["E-CSCFs tried", (it) => it.ecscfs.map((tried) => tried.address).join(" → ") || null, "long"],
+    ["Took", (it) => (it.setup_ms === null ? null : `${count(it.setup_ms)} ms`)],
+    ["Outcome", (it) => badge(it.outcome, tones[it.outcome] ?? "bad")],
   ];
   fill("emergencies", table(items, columns, "None since the start."));
 }

@@ -41,18 +41,27 @@ impl Client {
     pub(super) fn new(target: &Target) -> Result<Self> {
         let variable = |name| std::env::var(name).ok().filter(|it| !it.is_empty());
         let file = target.config.as_ref().map(|path| -> Result<Admin> {
-            let lacking = || format!("{} has no [admin] section; add one, and restart Mayday", path.display());
+            let lacking = || {
+                format!(
+                    "{} has no [admin] section; add one, and restart Mayday",
+                    path.display()
+                )
+            };
             Ok(Admin::load(path)?.ok_or_else(lacking)?)
         });
         let file = file.transpose()?;
         let addresses = match (&target.admin, &file) {
             (Some(name), _) => resolve(name)?,
             (None, Some(admin)) => vec![reachable(admin.listen)],
-            (None, None) => variable("MAYDAY_ADMIN").map_or(Ok(vec![Admin::DEFAULT]), |it| resolve(&it))?,
+            (None, None) => {
+                variable("MAYDAY_ADMIN").map_or(Ok(vec![Admin::DEFAULT]), |it| resolve(&it))?
+            }
         };
         let token = match (&target.token_file, file.and_then(|admin| admin.token)) {
             (Some(path), _) => Some(Token::load(path)?),
-            (None, None) => variable("MAYDAY_TOKEN").map(|it| Token::new(&it)).transpose()?,
+            (None, None) => variable("MAYDAY_TOKEN")
+                .map(|it| Token::new(&it))
+                .transpose()?,
             (None, filed) => filed,
         };
         Ok(Self { addresses, token })
@@ -68,8 +77,12 @@ impl Client {
 
     fn ask(&self, method: &str, path: &str, parameters: &[(&str, &str)]) -> Result<Value> {
         let (mut stream, address) = self.connect()?;
-        let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(parameters).finish();
-        let mut request = format!("{method} /api/v1/{path}?{query} HTTP/1.1\r\nHost: {address}\r\nConnection: close\r\n");
+        let query = form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(parameters)
+            .finish();
+        let mut request = format!(
+            "{method} /api/v1/{path}?{query} HTTP/1.1\r\nHost: {address}\r\nConnection: close\r\n"
+        );
         if method == "POST" {
             request += &format!("{CHANGE_HEADER}: 1\r\nContent-Length: 0\r\n");
         }
@@ -85,7 +98,8 @@ impl Client {
             (200, answer) => Ok(answer),
             (401, _) => Err(format!(
                 "{address} needs its token; give it with --config, --token-file or MAYDAY_TOKEN"
-            ).into()),
+            )
+            .into()),
             (_, answer) => Err(answer["error"].as_str().unwrap_or("it was refused").into()),
         }
     }
@@ -96,7 +110,9 @@ impl Client {
             match TcpStream::connect_timeout(&address, CONNECT_TIME) {
                 Ok(stream) => return Ok((stream, address)),
                 Err(error) => {
-                    problem = format!("cannot reach {address}: {error}. Is Mayday running, with an [admin] section in its file?");
+                    problem = format!(
+                        "cannot reach {address}: {error}. Is Mayday running, with an [admin] section in its file?"
+                    );
                 }
             }
         }
@@ -110,7 +126,9 @@ fn resolve(name: &str) -> Result<Vec<SocketAddr>> {
         return Ok(vec![SocketAddr::new(ip, Admin::DEFAULT.port())]);
     }
     let addresses = bare.to_socket_addrs();
-    Ok(addresses.map_err(|error| format!("`{name}` is no HOST:PORT that can be found: {error}"))?.collect())
+    Ok(addresses
+        .map_err(|error| format!("`{name}` is no HOST:PORT that can be found: {error}"))?
+        .collect())
 }
 
 /// Loopback stands in for a wildcard.
@@ -129,6 +147,8 @@ fn parse(bytes: &[u8]) -> Option<(u16, Value)> {
     let httparse::Status::Complete(length) = head.parse(bytes).ok()? else {
         return None;
     };
-    let body = serde_json::from_slice(&bytes[length..]).ok().filter(Value::is_object)?;
+    let body = serde_json::from_slice(&bytes[length..])
+        .ok()
+        .filter(Value::is_object)?;
     Some((head.code?, body))
 }

@@ -140,24 +140,39 @@ fn ask(target: &Target, command: &Command) -> Result<(Value, View)> {
     Ok(match command {
         Command::Status => (get("status")?, views::status),
         Command::Ue { handset } => (client.get("ue", &[("id", handset)])?, views::handset),
-        Command::Registrations(paging) => (list(&client, "registrations", paging)?, views::registrations),
+        Command::Registrations(paging) => (
+            list(&client, "registrations", paging)?,
+            views::registrations,
+        ),
         Command::Dialogs(paging) => (list(&client, "dialogs", paging)?, views::dialogs),
         Command::Peers => (get("peers")?, |it| views::peers(&it["items"])),
         Command::Numbers => (get("numbers")?, views::numbers),
         Command::Emergencies => (get("emergencies")?, views::emergencies),
-        Command::Disable { ecscf } => (client.post("ecscf/disable", &[("name", ecscf)])?, |it| views::switched(it, "Disabled")),
-        Command::Enable { ecscf } => (client.post("ecscf/enable", &[("name", ecscf)])?, |it| views::switched(it, "Enabled")),
-        Command::Deregister { handset } => (client.post("deregister", &[("id", handset)])?, views::deregistered),
+        Command::Disable { ecscf } => (client.post("ecscf/disable", &[("name", ecscf)])?, |it| {
+            views::switched(it, "Disabled")
+        }),
+        Command::Enable { ecscf } => (client.post("ecscf/enable", &[("name", ecscf)])?, |it| {
+            views::switched(it, "Enabled")
+        }),
+        Command::Deregister { handset } => (
+            client.post("deregister", &[("id", handset)])?,
+            views::deregistered,
+        ),
         Command::Reload => (post("reload")?, |_| "Reloaded.\n".into()),
         Command::Drain => (post("drain")?, views::phase),
         Command::Resume => (post("resume")?, views::phase),
         Command::LogLevel { level: None } => (get("log")?, views::log_level),
-        Command::LogLevel { level: Some(level) } => (client.post("log/level", &[("level", level)])?, views::log_level),
+        Command::LogLevel { level: Some(level) } => (
+            client.post("log/level", &[("level", level)])?,
+            views::log_level,
+        ),
         Command::Trace { change } => {
             let answer = match change {
                 None => get("trace"),
                 Some(Trace::Start { selector }) => client.post("trace/start", &[("id", selector)]),
-                Some(Trace::Stop { selector: Some(id) }) => client.post("trace/stop", &[("id", id)]),
+                Some(Trace::Stop { selector: Some(id) }) => {
+                    client.post("trace/stop", &[("id", id)])
+                }
                 Some(Trace::Stop { selector: None }) => post("trace/stop"),
             };
             (answer?, views::trace)
@@ -167,14 +182,22 @@ fn ask(target: &Target, command: &Command) -> Result<(Value, View)> {
 
 /// Joins as many pages as it takes.
 fn list(client: &Client, path: &str, paging: &Paging) -> Result<Value> {
-    let wanted = if paging.all { usize::MAX } else { paging.limit as usize };
+    let wanted = if paging.all {
+        usize::MAX
+    } else {
+        paging.limit as usize
+    };
     let (mut items, mut next) = (Vec::new(), paging.after.clone());
     loop {
         let limit = (wanted - items.len()).min(PAGE).to_string();
         let mut parameters = vec![("limit", &*limit)];
         parameters.extend(next.as_deref().map(|after| ("after", after)));
         let mut page = client.get(path, &parameters)?;
-        items.append(page["items"].as_array_mut().ok_or("the answer is no list")?);
+        items.append(
+            page["items"]
+                .as_array_mut()
+                .ok_or("the answer is no list")?,
+        );
         next = page["next"].as_str().map(String::from);
         if next.is_none() || items.len() >= wanted {
             let mut list = json!({ "next": next });

@@ -43,7 +43,12 @@ pub(super) fn show(value: &Value) -> String {
         Value::Number(number) => number.to_string(),
         Value::String(text) => printable(text),
         Value::Array(items) => join(items.iter().map(show).collect()),
-        Value::Object(fields) => join(fields.iter().map(|(key, it)| format!("{}={}", printable(key), show(it))).collect()),
+        Value::Object(fields) => join(
+            fields
+                .iter()
+                .map(|(key, it)| format!("{}={}", printable(key), show(it)))
+                .collect(),
+        ),
     };
     if text.is_empty() { "-".into() } else { text }
 }
@@ -54,16 +59,25 @@ pub(super) fn at(pointer: &str) -> impl Fn(&Value) -> String {
 }
 
 pub(super) fn table(items: &[Value], columns: &[Column]) -> String {
-    let head = columns.iter().map(|(heading, _)| (*heading).into()).collect();
-    let body = items.iter().map(|item| columns.iter().map(|(_, cell)| cell(item)).collect());
+    let head = columns
+        .iter()
+        .map(|(heading, _)| (*heading).into())
+        .collect();
+    let body = items
+        .iter()
+        .map(|item| columns.iter().map(|(_, cell)| cell(item)).collect());
     let rows: Vec<Vec<String>> = [head].into_iter().chain(body).collect();
     let widest = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
     // One long value does not push all rows apart.
-    let widths: Vec<_> = (0..columns.len()).map(|it| widest(it).unwrap_or(0).min(80)).collect();
+    let widths: Vec<_> = (0..columns.len())
+        .map(|it| widest(it).unwrap_or(0).min(80))
+        .collect();
     let mut text = String::new();
     for row in &rows {
         let cells = row.iter().zip(&widths);
-        let line: String = cells.map(|(cell, &width)| format!("{cell:width$}  ")).collect();
+        let line: String = cells
+            .map(|(cell, &width)| format!("{cell:width$}  "))
+            .collect();
         text += line.trim_end();
         text.push('\n');
     }
@@ -88,7 +102,10 @@ mod tests {
     fn no_control_reaches_the_terminal() {
         let value = Value::from("a\x1b[2J\r\n\x7f\u{9b}\u{202e}é");
         assert_eq!(show(&value), r"a\u001b[2J\u000d\u000a\u007f\u009b\u202eé");
-        assert_eq!(json(&value).trim(), r#""a\u001b[2J\r\n\u007f\u009b\u202eé""#);
+        assert_eq!(
+            json(&value).trim(),
+            r#""a\u001b[2J\r\n\u007f\u009b\u202eé""#
+        );
         assert_eq!(json(&value).parse::<Value>().unwrap(), value);
     }
 }

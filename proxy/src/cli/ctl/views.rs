@@ -23,7 +23,8 @@ pub(super) fn status(status: &Value) -> String {
     if status["records"]["failing"] == true || status["records"]["lost"] != 0 {
         text += &format!("WARNING: emergency records: {}\n", field("/records"));
     }
-    let count = |outcome| move |priority: &Value| show(&status["requests"][show(priority)][outcome]);
+    let count =
+        |outcome| move |priority: &Value| show(&status["requests"][show(priority)][outcome]);
     let requests = table(
         &[json!("emergency"), json!("normal")],
         &[
@@ -37,18 +38,27 @@ pub(super) fn status(status: &Value) -> String {
     );
     let tables = table(
         items(&status["tables"]),
-        &[("TABLE", &at("/table")), ("ENTRIES", &at("/entries")), ("LIMIT", &at("/limit"))],
+        &[
+            ("TABLE", &at("/table")),
+            ("ENTRIES", &at("/entries")),
+            ("LIMIT", &at("/limit")),
+        ],
     );
     let refusals = list(
         &status["refusals"],
         "Nothing has been refused.",
-        &[("REFUSED FOR", &at("/reason")), ("COUNT", &at("/count")), ("MEANING", &at("/text"))],
+        &[
+            ("REFUSED FOR", &at("/reason")),
+            ("COUNT", &at("/count")),
+            ("MEANING", &at("/text")),
+        ],
     );
     [text, requests, tables, peers(&status["peers"]), refusals].join("\n")
 }
 
 pub(super) fn handset(known: &Value) -> String {
-    let [handsets, sas, dialogs, steps] = ["handsets", "security_associations", "dialogs", "steps"].map(|key| items(&known[key]));
+    let [handsets, sas, dialogs, steps] =
+        ["handsets", "security_associations", "dialogs", "steps"].map(|key| items(&known[key]));
     let name = show(&known["query"]);
     if handsets.is_empty() && steps.is_empty() {
         return format!(
@@ -58,13 +68,17 @@ pub(super) fn handset(known: &Value) -> String {
         );
     }
     let registrations = || handsets.iter().flat_map(|it| items(&it["registrations"]));
-    let is_registered = |emergency| registrations().any(|it| it["emergency"] == emergency && it["ended_by_network"] != true);
-    let mut parts = vec![match (is_registered(false), is_registered(true), steps.last()) {
-        (true, ..) => format!("{name} is registered.\n"),
-        (_, true, _) => format!("{name} is registered for emergencies only.\n"),
-        (.., Some(last)) => format!("{name} is not registered. {}.\n", show(&last["text"])),
-        _ => format!("{name} is not registered.\n"),
-    }];
+    let is_registered = |emergency| {
+        registrations().any(|it| it["emergency"] == emergency && it["ended_by_network"] != true)
+    };
+    let mut parts = vec![
+        match (is_registered(false), is_registered(true), steps.last()) {
+            (true, ..) => format!("{name} is registered.\n"),
+            (_, true, _) => format!("{name} is registered for emergencies only.\n"),
+            (.., Some(last)) => format!("{name} is not registered. {}.\n", show(&last["text"])),
+            _ => format!("{name} is not registered.\n"),
+        },
+    ];
     if !handsets.is_empty() {
         parts.push(registration_table(handsets));
         parts.push(table(
@@ -92,7 +106,12 @@ pub(super) fn handset(known: &Value) -> String {
         };
         parts.push(table(
             steps,
-            &[("AGO", &|it| span(&it["seconds_ago"])), ("ADDRESS", &at("/address")), ("USER", &at("/user")), ("STEP", &step)],
+            &[
+                ("AGO", &|it| span(&it["seconds_ago"])),
+                ("ADDRESS", &at("/address")),
+                ("USER", &at("/user")),
+                ("STEP", &step),
+            ],
         ));
     }
     parts.join("\n")
@@ -109,12 +128,25 @@ pub(super) fn dialogs(page: &Value) -> String {
 pub(super) fn peers(peers: &Value) -> String {
     let state = |peer: &Value| {
         let health = if peer["up"] == true { "up" } else { "down" };
-        format!("{health}{}", if peer["enabled"] == true { "" } else { ", disabled" })
+        format!(
+            "{health}{}",
+            if peer["enabled"] == true {
+                ""
+            } else {
+                ", disabled"
+            }
+        )
     };
     list(
         peers,
         "No peer has an address yet.",
-        &[("ROLE", &at("/role")), ("ADDRESS", &at("/address")), ("TRANSPORT", &at("/transport")), ("STATE", &state), ("URI", &at("/uri"))],
+        &[
+            ("ROLE", &at("/role")),
+            ("ADDRESS", &at("/address")),
+            ("TRANSPORT", &at("/transport")),
+            ("STATE", &state),
+            ("URI", &at("/uri")),
+        ],
     )
 }
 
@@ -122,15 +154,36 @@ pub(super) fn numbers(numbers: &Value) -> String {
     list(
         &numbers["items"],
         "There is no emergency number.",
-        &[("NUMBER", &at("/number")), ("SERVICE", &at("/service")), ("LIST", &at("/list"))],
+        &[
+            ("NUMBER", &at("/number")),
+            ("SERVICE", &at("/service")),
+            ("LIST", &at("/list")),
+        ],
     )
 }
 
 pub(super) fn emergencies(attempts: &Value) -> String {
+    let caller = |it: &Value| show(it["asserted"].get(0).unwrap_or(&it["from"]));
+    let tried = |it: &Value| {
+        let each = items(&it["ecscfs"]).iter();
+        show(
+            &each
+                .map(|it| format!("{} {}", show(&it["address"]), show(&it["result"])))
+                .collect(),
+        )
+    };
     list(
         &attempts["items"],
         "There has been no emergency attempt.",
-        &[("TIME", &at("/time")), ("ADDRESS", &at("/address")), ("SERVICE", &at("/urn")), ("OUTCOME", &at("/outcome"))],
+        &[
+            ("TIME", &at("/time")),
+            ("SERVICE", &at("/urn")),
+            ("OUTCOME", &at("/outcome")),
+            ("MS", &at("/setup_ms")),
+            ("E-CSCFS", &tried),
+            ("CALLER", &caller),
+            ("NAME", &at("/display_name")),
+        ],
     )
 }
 
@@ -156,7 +209,9 @@ pub(super) fn log_level(answer: &Value) -> String {
 
 pub(super) fn trace(status: &Value) -> String {
     let fields = status.as_object().into_iter().flatten();
-    fields.map(|(key, value)| format!("{}: {}\n", show(&json!(key)), show(value))).collect()
+    fields
+        .map(|(key, value)| format!("{}: {}\n", show(&json!(key)), show(value)))
+        .collect()
 }
 
 fn registration_table(handsets: &[Value]) -> String {
@@ -183,14 +238,21 @@ fn registration_table(handsets: &[Value]) -> String {
 }
 
 fn sa_table(sets: &[Value]) -> String {
-    let joined = |set: &Value, keys: &[&str]| keys.iter().map(|key| show(&set[key])).collect::<Vec<_>>().join("/");
+    let joined = |set: &Value, keys: &[&str]| {
+        keys.iter()
+            .map(|key| show(&set[key]))
+            .collect::<Vec<_>>()
+            .join("/")
+    };
     table(
         sets,
         &[
             ("SAS WITH", &at("/handset")),
             ("STAGE", &at("/stage")),
             ("ALGORITHMS", &|set| joined(set, &["alg", "ealg"])),
-            ("SPI UC/US/PC/PS", &|set| joined(set, &["spi_uc", "spi_us", "spi_pc", "spi_ps"])),
+            ("SPI UC/US/PC/PS", &|set| {
+                joined(set, &["spi_uc", "spi_us", "spi_pc", "spi_ps"])
+            }),
             ("EXPIRES IN", &|set| span(&set["expires_in"])),
             ("ESP IN", &at("/packets_in")),
             ("OUT", &at("/packets_out")),
@@ -226,6 +288,10 @@ fn paged(page: &Value, if_empty: &str, table: fn(&[Value]) -> String) -> String 
     match (items(&page["items"]), &page["next"]) {
         ([], _) => format!("{if_empty}\n"),
         (items, Value::Null) => table(items),
-        (items, next) => format!("{}\nFor more, add --all or --after {}\n", table(items), show(next)),
+        (items, next) => format!(
+            "{}\nFor more, add --all or --after {}\n",
+            table(items),
+            show(next)
+        ),
     }
 }
