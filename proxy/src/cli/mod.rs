@@ -1,11 +1,11 @@
 //! The commands of the `mayday` program.
 
 mod check;
+mod ctl;
 mod doctor;
 mod explain;
 mod init;
 mod manual;
-mod ctl;
 mod run;
 mod systemd;
 
@@ -68,6 +68,8 @@ It tries the listeners' addresses, so run it while Mayday is stopped.")]
         #[arg(long)]
         numbers: bool,
     },
+    /// Ask a running proxy, or change it, through its admin port
+    Ctl(ctl::Options),
     /// Print the completions for a shell
     #[command(after_help = "Examples:
   source <(mayday completions bash)
@@ -91,8 +93,6 @@ It tries the listeners' addresses, so run it while Mayday is stopped.")]
         #[command(flatten)]
         question: explain::Question,
     },
-    /// Ask a running proxy, or change it, through its admin port
-    Ctl(ctl::Options),
 }
 
 #[derive(Args)]

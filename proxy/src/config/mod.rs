@@ -1,7 +1,7 @@
 //! The configuration: a checked, immutable snapshot.
 
-mod bare;
 mod admin;
+mod bare;
 mod country;
 mod edge;
 mod error;

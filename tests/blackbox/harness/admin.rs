@@ -54,7 +54,7 @@ impl Lab {
     #[track_caller]
     pub(crate) fn await_metric(&self, series: &str, value: u32) {
         eventually(&format!("{series} = {value}"), || {
-            (self.metric(series) == value.into()).then_some(())
+            (self.metric(series) == f64::from(value)).then_some(())
         });
     }
 

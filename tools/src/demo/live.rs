@@ -53,7 +53,11 @@ pub(super) fn run(admin: SocketAddr, out: &mut impl Write) -> Result<()> {
                     }
                 });
             });
-            for (until, command) in [(0.4, Some("fail silent")), (0.7, Some("ok")), (1.0, None)] {
+            for (until, command) in [
+                (0.4, Some("fail silent")),
+                (0.7, Some("answer")),
+                (1.0, None),
+            ] {
                 while part() < until {
                     call(&mut stranger, "112", BETWEEN_EMERGENCIES);
                     // Nobody draws these.
