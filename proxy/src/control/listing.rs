@@ -50,7 +50,11 @@ impl Control {
         after: Option<u64>,
         limit: usize,
     ) -> Result<(Vec<Value>, Option<u64>), String> {
-        self.dialogs_where(after.unwrap_or(0), limit, |_| true)
+        let (page, next) = self.dialogs_where(after.unwrap_or(0), limit, |_| true)?;
+        // A full page may be the last.
+        let more = next.map(|next| self.dialogs_where(next, 1, |_| true));
+        let has_more = more.transpose()?.is_some_and(|(more, _)| !more.is_empty());
+        Ok((page, next.filter(|_| has_more)))
     }
 
     /// The cursor is a worker, and below it a place in that one's table.

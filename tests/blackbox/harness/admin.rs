@@ -8,18 +8,21 @@ use serde_json::Value;
 
 use super::{Lab, PATIENCE, eventually, mayday};
 
+/// At the address of the core listener.
+pub(super) const PORT: u16 = 9060;
+
 impl Lab {
-    /// A lab with an admin port, which has the address and port of the core's UDP listener.
+    /// A lab with an admin port.
     pub(crate) fn with_admin(config: &str) -> Self {
         let setup = super::Setup::over(super::Transport::Udp, super::Transport::Udp);
         setup
-            .config("admin.listen = '$CORE'")
+            .config("admin.listen = '$ADMIN'")
             .config(config)
             .start()
     }
 
     pub(crate) fn admin(&self) -> SocketAddr {
-        self.core
+        SocketAddr::new(self.core.ip(), PORT)
     }
 
     /// `target` is a method and a path. Returns the status, the head and the body.

@@ -27,7 +27,7 @@ pub(crate) struct Setup {
     pub(crate) core: Transport,
     pub(crate) access_ipv6: bool,
     pub(crate) core_ipv6: bool,
-    /// TOML laid over the usual configuration, in order. `$ACCESS`, `$SECURE` and `$CORE` are
+    /// TOML laid over the usual configuration, in order. `$ACCESS`, `$SECURE`, `$CORE` and `$ADMIN` are
     /// the listeners' addresses;
     /// `$REGISTRAR0`, `$ECSCF0` and so on are the parties' URIs; at `$CLOSED` TCP is refused.
     pub(crate) config: Vec<String>,
@@ -104,6 +104,10 @@ impl Setup {
         let mut config = config
             .to_string()
             .replace("$CORE", &core.to_string())
+            .replace(
+                "$ADMIN",
+                &SocketAddr::new(core.ip(), super::admin::PORT).to_string(),
+            )
             .replace("$ACCESS", &access.to_string())
             .replace("$SECURE", &secure.to_string())
             .replace("$CLOSED", &closed);

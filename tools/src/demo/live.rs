@@ -19,6 +19,7 @@ pub(super) fn run(admin: SocketAddr, out: &mut impl Write) -> Result<()> {
         // The peak of the normal calls is beyond this rate.
         config: "limits.source_rate = 15\nemergency.probe_interval = '1s'",
         failover_after: "500ms",
+        pcrf: true,
         admin: Some(admin),
         ..Setup::PLAIN
     })?;
