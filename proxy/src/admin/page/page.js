@@ -69,6 +69,7 @@ function addSample({ uptime, requests, kernel_drops }) {
     normal: total(requests.normal),
     shed: requests.emergency.shed + requests.normal.shed + kernel_drops,
   };
+  if (uptime === previous?.uptime) return;
   if (previous && uptime > previous.uptime) {
     const rate = (key) => Math.max(0, now[key] - previous[key]) / (uptime - previous.uptime);
     samples.push({ uptime, emergency: rate("emergency"), normal: rate("normal"), shed: rate("shed") });
