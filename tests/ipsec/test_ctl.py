@@ -20,7 +20,7 @@ class Ctl(LabTest):
         [before] = json.loads(self.ctl("ue", imsi, "--json"))["security_associations"]
         originate(handset)
         [after] = json.loads(self.ctl("ue", handset.tel, "--json"))["security_associations"]
-        self.assertEqual((after["stage"], after["dropped"]), ("established", 0))
+        self.assertEqual((after["stage"], after["dropped"]), ("current", 0))
         self.assertGreater(after["packets_in"], before["packets_in"])
         self.assertGreater(after["packets_out"], before["packets_out"])
         text = self.ctl("ue", imsi)

@@ -31,7 +31,6 @@ pub(crate) struct Records {
     recent: Mutex<VecDeque<(Box<Record>, SystemTime)>>,
 }
 
-#[allow(dead_code, reason = "the admin interface is to call it")]
 impl Records {
     pub(crate) fn new() -> Self {
         Self {
