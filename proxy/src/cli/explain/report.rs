@@ -323,7 +323,8 @@ impl<'a> Case<'a> {
                     ),
                 });
                 let entry = entry.unwrap_or("the Request-URI, which is an emergency URN".into());
-                if emergency.is_none() {
+                let is_partners = matches!(found.entry, Some((_, Some(_))));
+                if emergency.is_none() && is_partners && self.sender != Sender::Unregistered {
                     return report.row(
                         "Class",
                         format!("Normal: {entry} does not count for this sender (see --home)"),
