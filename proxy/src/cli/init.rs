@@ -32,6 +32,8 @@ pub(super) fn run(path: &Path, force: bool) -> Result {
     mayday run{option}
     mayday-lab scscf
     mayday-lab ecscf
-    mayday-lab ue call 112"
+    mayday-lab ue call 112
+
+The status page is then at http://127.0.0.1:9060/"
     )?)
 }

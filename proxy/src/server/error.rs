@@ -79,7 +79,7 @@ impl fmt::Display for StartError {
             Cause::Admin(address, error) => {
                 write!(
                     f,
-                    "cannot listen on {address}, which is admin.listen: {error}"
+                    "cannot listen on {address}, which is admin.listen: {error}; give it a free port at an address of this host"
                 )
             }
             Cause::Tunnel(error) => write!(

@@ -26,6 +26,11 @@ pub(crate) fn try_listeners(config: &Config) -> Vec<(String, Result<(), StartErr
         let outcome = opened.map(|group| sockets.extend(group));
         outcomes.push((describe(listener), outcome.map_err(StartError::from)));
     }
+    if let Some(address) = config.admin.as_ref().map(|admin| admin.listen) {
+        let bound = std::net::TcpListener::bind(address).map(drop);
+        let outcome = bound.map_err(|error| Cause::Admin(address, error).into());
+        outcomes.push((format!("http://{address}"), outcome));
+    }
     outcomes
 }
 

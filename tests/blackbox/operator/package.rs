@@ -111,6 +111,7 @@ fn init_and_run_carry_an_emergency_call_for_an_ordinary_user() {
         let status = fs::read_to_string(proxy.process.proc().join("status")).unwrap();
         assert!(status.contains("CapEff:\t0000000000000000"), "{status}");
         succeed(&mut user("mayday-lab", &["ue", "call", "112"]));
+        succeed(&mut user("mayday", &["ctl", "status"]));
         eventually("the record", || {
             let records = fs::read_to_string(home.join("emergency.jsonl")).ok()?;
             records.contains("urn:service:sos").then_some(())
