@@ -8,6 +8,7 @@ use super::Service;
 use super::http::{Request, Response};
 use super::readings::{self, PHASES, PRIORITIES, VERSION, sum};
 use super::routes::Answer;
+use crate::control::Control;
 use crate::engine::{Phase, Shared};
 use crate::metrics::{Ending, Fate, Kind, Reason};
 use crate::trace::Selector;
@@ -94,10 +95,8 @@ pub(super) fn emergencies(service: &Service, _: &Request) -> Answer {
 }
 
 pub(super) fn handset(service: &Service, request: &Request) -> Answer {
-    ok(service
-        .control
-        .handset(&request.require("id")?)
-        .map_err(failure(400))?)
+    let known = service.control.handset(&handset_id(request)?);
+    ok(known.map_err(failure(503))?)
 }
 
 pub(super) fn registrations(service: &Service, request: &Request) -> Answer {
@@ -128,8 +127,8 @@ pub(super) fn enable(service: &Service, request: &Request, enabled: bool) -> Ans
 }
 
 pub(super) fn deregister(service: &Service, request: &Request) -> Answer {
-    let ended = service.control.deregister(&request.require("id")?);
-    ok(json!({ "ended": ended.map_err(failure(400))? }))
+    let ended = service.control.deregister(&handset_id(request)?);
+    ok(json!({ "ended": ended.map_err(failure(503))? }))
 }
 
 pub(super) fn reload(service: &Service, _: &Request) -> Answer {
@@ -198,6 +197,12 @@ fn peer_list(shared: &Shared) -> Value {
         })
     };
     readings::peers(shared).into_iter().map(describe).collect()
+}
+
+fn handset_id(request: &Request) -> Result<String, Response> {
+    let id = request.require("id")?;
+    Control::check_query(&id).map_err(failure(400))?;
+    Ok(id)
 }
 
 fn paging(request: &Request) -> Result<(Option<u64>, usize), Response> {

@@ -71,6 +71,11 @@ impl Query {
 }
 
 impl Control {
+    /// Tells a bad `query` from the other error of the two functions below, a stalled worker.
+    pub(crate) fn check_query(query: &str) -> Result<(), String> {
+        Query::new(query).map(drop)
+    }
+
     /// Every list in the answer is empty for a handset of which nothing is known.
     pub(crate) fn handset(&self, query: &str) -> Result<Value, String> {
         let (shared, now, wanted) = (self.shared(), self.crew.now(), Query::new(query)?);

@@ -22,6 +22,9 @@ use crate::time::Time;
 /// A worker that has not run an errand in this time has stalled.
 const PATIENCE: Duration = Duration::from_secs(2);
 
+/// An operator would sooner have a late answer than none.
+const ANSWER_TIME: Duration = Duration::from_secs(15);
+
 pub(crate) struct Control {
     pub(crate) crew: Arc<Crew>,
     /// Holding it is what makes reloads take turns.
@@ -51,7 +54,7 @@ impl Control {
         worker: WorkerId,
         errand: impl FnOnce(&mut Engine, Time) -> T + Send + 'static,
     ) -> Result<T, String> {
-        let answer = self.send(worker, errand).recv_timeout(PATIENCE);
+        let answer = self.send(worker, errand).recv_timeout(ANSWER_TIME);
         answer.map_err(|_| format!("worker {} does not answer", worker.0))
     }
 

@@ -158,7 +158,7 @@ function showEmergencies({ items }) {
     ["Time (UTC)", (it) => it.time.slice(5, 19).replace("T", " ")],
     ["Caller", caller, "long"],
     ["Service", (it) => it.urn?.replace("urn:service:", "")],
-    ["E-CSCFs tried", (it) => it.ecscfs.map((tried) => tried.address).join(" → ") || null, "long"],
+    ["E-CSCFs tried", (it) => it.ecscfs.map((tried) => tried.address).join("\n") || null, "lines"],
     ["Took", (it) => (it.setup_ms === null ? null : `${count(it.setup_ms)} ms`)],
     ["Outcome", (it) => badge(it.outcome, tones[it.outcome] ?? "bad")],
   ];
