@@ -7,7 +7,7 @@ use mayday_sip::{HeaderName, Message, Method, NameAddr, StartLine, unescape};
 
 use crate::flow::{Endpoint, Transport};
 use crate::metrics::Reason;
-use crate::security::Keys;
+use crate::security::{Credentials, Key, Keys};
 use crate::time::Time;
 
 /// A worker remembers `SETS * WAYS` handsets.
@@ -16,12 +16,13 @@ const WAYS: usize = 4;
 const STEPS: usize = 8;
 const USER_BYTES: usize = 32;
 
-/// It takes no memory until it is used.
+/// Its memory is touched as it fills, so that no one request waits for all of it.
 #[derive(Default)]
 pub(crate) struct Journal {
-    /// By set: a part of each history's key, and when it last grew, in seconds.
-    tags: Vec<[(u32, u32); WAYS]>,
-    histories: Vec<Option<History>>,
+    /// By set: a part of each history's key, when it last grew, in seconds, and its place plus 1.
+    /// Plain numbers, which come zeroed from the kernel.
+    tags: Vec<[[u32; 3]; WAYS]>,
+    histories: Vec<History>,
 }
 
 /// Of one user at one address.
@@ -29,6 +30,8 @@ pub(crate) struct Journal {
 pub(crate) struct History {
     pub(crate) ip: IpAddr,
     user: ([u8; USER_BYTES], u8),
+    /// Stands for its [`private_user`].
+    pub(crate) private: Option<Key>,
     /// The name under which it was last given SAs.
     pub(crate) challenged: Option<Endpoint>,
     /// Oldest first.
@@ -170,8 +173,8 @@ impl Journal {
         /// One that ended well gives way to one that is this much older and did not.
         const SUCCESS_AGE: u32 = 3600;
         if self.tags.is_empty() {
-            self.tags = vec![Default::default(); SETS];
-            self.histories = vec![None; SETS * WAYS];
+            self.tags = vec![[[0; 3]; WAYS]; SETS];
+            self.histories = Vec::with_capacity(SETS * WAYS);
         }
         let mut user = ([0; USER_BYTES], 0);
         for (place, byte) in user.0.iter_mut().zip(sender_of(request)) {
@@ -183,48 +186,71 @@ impl Journal {
         let (set, tag) = (key as usize % SETS, (key >> 32) as u32);
         let tags = &mut self.tags[set];
         let way = (0..WAYS)
-            .min_by_key(|&way| (tags[way].0 != tag, tags[way].1))
+            .min_by_key(|&way| (tags[way][0] != tag, tags[way][1]))
             .unwrap_or(0);
-        let place = &mut self.histories[set * WAYS + way];
-        place.take_if(|known| (known.ip, known.user) != (ip, user));
-        let seconds = (now.as_millis() / 1000) as u32 + 1;
-        tags[way] = (
-            tag,
-            seconds + if what.is_success() { 0 } else { SUCCESS_AGE },
-        );
-
-        let history = place.get_or_insert(History {
+        let empty = || History {
             ip,
             user,
+            private: None,
             challenged: None,
             steps: [None; STEPS],
-        });
+        };
+        let mut place = tags[way][2];
+        if place == 0 {
+            self.histories.push(empty());
+            place = self.histories.len() as u32;
+        }
+        let seconds = (now.as_millis() / 1000) as u32 + 1;
+        let grown = seconds + if what.is_success() { 0 } else { SUCCESS_AGE };
+        tags[way] = [tag, grown, place];
+
+        let history = &mut self.histories[place as usize - 1];
+        if (history.ip, history.user) != (ip, user) {
+            *history = empty();
+        }
+        if history.private.is_none() && is_register(request) {
+            history.private = private_user(request).map(|user| user_key(keys, user));
+        }
         history.add(now, what);
         history
     }
 
     /// Adds a step to the history at `place` of [`Self::histories`], if that is still one at `ip`.
     pub(crate) fn note_at(&mut self, now: Time, (place, ip): (usize, IpAddr), what: What) {
-        if let Some(Some(history)) = self.histories.get_mut(place)
+        if let Some(history) = self.histories.get_mut(place)
             && history.ip == ip
         {
             history.add(now, what);
         }
     }
 
-    pub(crate) fn histories(&self) -> &[Option<History>] {
+    pub(crate) fn histories(&self) -> &[History] {
         &self.histories
     }
 }
 
+fn is_register(request: &Message) -> bool {
+    matches!(request.start_line(), StartLine::Request { method, .. } if method == Method::Register)
+}
+
+/// The user part of the private identity. With an ISIM, the IMSI may stand nowhere else
+/// (TS 23.003 13.3).
+pub(crate) fn private_user<'a>(
+    request: &Message<'a>,
+) -> Option<impl Iterator<Item = u8> + use<'a>> {
+    Some(user_in(Credentials::of(request)?.username?))
+}
+
+/// Stands for what [`user_in`] gives.
+pub(crate) fn user_key(keys: &Keys, user: impl IntoIterator<Item = u8>) -> Key {
+    keys.bytes_key((), user.into_iter())
+}
+
 /// The user whom a REGISTER is about, or who sent another request.
 pub(crate) fn sender_of<'a>(request: &Message<'a>) -> impl Iterator<Item = u8> + use<'a> {
-    let field = match request.start_line() {
-        StartLine::Request {
-            method: Method::Register,
-            ..
-        } => HeaderName::To,
-        _ => HeaderName::From,
+    let field = match is_register(request) {
+        true => HeaderName::To,
+        false => HeaderName::From,
     };
     let address = NameAddr::parse(request.value(field).unwrap_or_default());
     user_in(address.map_or(&[], |address| address.uri))
@@ -245,4 +271,27 @@ pub(crate) fn user_in(uri: &[u8]) -> impl Iterator<Item = u8> {
     let is_number = user.iter().all(|byte| !byte.is_ascii_alphabetic());
     let kept = unescape(user).filter(move |byte| !(is_number && b"+-.() ".contains(byte)));
     kept.map(|byte| byte.to_ascii_lowercase()).take(USER_BYTES)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_grows_with_its_handsets_and_only_to_its_bound() {
+        let (mut journal, keys) = (Journal::default(), Keys::new([1; 32]));
+        let text = b"REGISTER sip:a SIP/2.0\r\nTo: <sip:1@a>\r\n\r\n";
+        let (request, _) = Message::parse_tolerant(text).unwrap();
+        let mut note = |host: usize| {
+            let ip = IpAddr::from((host as u32).to_be_bytes());
+            let history = journal.note(&keys, Time::default(), (ip, &request), What::Granted);
+            assert_eq!(history.ip, ip);
+            let count = history.steps().map(|step| step.count).sum::<u16>();
+            (count, journal.histories().len())
+        };
+        assert_eq!([0, 1, 0].map(&mut note), [(1, 1), (1, 2), (2, 2)]);
+        for host in 2..SETS * WAYS + 1000 {
+            assert!(matches!(note(host), (1, length) if length <= SETS * WAYS));
+        }
+    }
 }

@@ -57,6 +57,21 @@ fn lists_pools_and_policy_change_while_calls_and_registrations_stay() {
 }
 
 #[test]
+fn a_peer_that_is_no_longer_trusted_may_cancel_its_call() {
+    let lab = Lab::start();
+    let (handset, former) = (lab.registered(), lab.outsider());
+    let trusted = format!("trusted = ['{}/32', ", former.address.ip());
+    let outcome = reload(&lab, |text| text.replace("trusted = [", &trusted));
+    assert!(outcome.contains("reloaded"), "{outcome}");
+    let sent = former.send(lab.terminating(&handset, "INVITE").set("Via", former.via()));
+    handset.answer(&handset.expect(&sent), 180);
+    former.expect_status(&sent, 180);
+
+    assert!(reload(&lab, str::to_owned).contains("reloaded"));
+    exchange(&former, &handset, sent.cancel());
+}
+
+#[test]
 fn a_bad_file_or_a_fixed_key_changes_nothing_and_says_why() {
     let lab = Lab::with("emergency.numbers = { 4711 = 'sos' }\nlimits.connections = 1234");
     for (text, replacement, words) in [
@@ -99,6 +114,24 @@ fn sigterm_refuses_what_is_new_but_emergencies_and_ends_with_the_last_call() {
     let caller = lab.emergency_registered();
     connect(&caller, &lab.ecscf[0], caller.invite(SOS)).hang_up();
     call.hang_up();
+    assert!(lab.proxy.process.wait(Duration::from_secs(60)).success());
+}
+
+#[test]
+fn a_drain_waits_for_an_emergency_request_that_makes_no_dialog() {
+    let mut lab = Lab::with("node.drain = '10m'");
+    let handset = lab.handset();
+    let sent = handset.send(handset.message(SOS));
+    let arrived = lab.ecscf[0].expect(&sent);
+    let process = &lab.proxy.process;
+    process.signal(Signal::TERM);
+    eventually("the drain", || {
+        process.log().contains("draining").then_some(())
+    });
+    // Signals are looked at again only if the drain was not over.
+    assert!(reload(&lab, str::to_owned).contains("reloaded"));
+    lab.ecscf[0].answer(&arrived, 200);
+    handset.expect_status(&sent, 200);
     assert!(lab.proxy.process.wait(Duration::from_secs(60)).success());
 }
 

@@ -95,7 +95,9 @@ pub(super) fn emergencies(service: &Service, _: &Request) -> Answer {
 }
 
 pub(super) fn handset(service: &Service, request: &Request) -> Answer {
-    let known = service.control.handset(&handset_id(request)?);
+    let known = service
+        .control
+        .handset(&handset_id(&service.control, request)?);
     ok(known.map_err(failure(503))?)
 }
 
@@ -127,7 +129,9 @@ pub(super) fn enable(service: &Service, request: &Request, enabled: bool) -> Ans
 }
 
 pub(super) fn deregister(service: &Service, request: &Request) -> Answer {
-    let ended = service.control.deregister(&handset_id(request)?);
+    let ended = service
+        .control
+        .deregister(&handset_id(&service.control, request)?);
     ok(json!({ "ended": ended.map_err(failure(503))? }))
 }
 
@@ -199,9 +203,9 @@ fn peer_list(shared: &Shared) -> Value {
     readings::peers(shared).into_iter().map(describe).collect()
 }
 
-fn handset_id(request: &Request) -> Result<String, Response> {
+fn handset_id(control: &Control, request: &Request) -> Result<String, Response> {
     let id = request.require("id")?;
-    Control::check_query(&id).map_err(failure(400))?;
+    control.check_query(&id).map_err(failure(400))?;
     Ok(id)
 }
 

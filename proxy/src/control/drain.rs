@@ -4,10 +4,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Control;
-use crate::engine::Phase;
+use crate::engine::{Engine, Phase};
 
 /// With handsets registered, a stop takes at least this long, so that a load balancer sees it come.
 const LEAST: Duration = Duration::from_secs(2);
+
+/// A worker sends what it has after each errand. The last response may take one round to be made,
+/// one to be handed to the holder of its connection, and one to be sent.
+const ROUNDS: usize = 3;
 
 /// The time between SIGTERM and the end.
 pub(crate) struct Drain {
@@ -57,6 +61,8 @@ impl Drain {
             tracing::warn!("node.drain has passed, with {calls} calls still up");
         }
         elapsed >= self.longest
-            || (calls == 0 && (elapsed >= LEAST || shared.registry.registrations() == 0))
+            || (calls == 0
+                && (elapsed >= LEAST || shared.registry.registrations() == 0)
+                && (0..ROUNDS).all(|_| control.workers_failing(Engine::may_stop).is_empty()))
     }
 }

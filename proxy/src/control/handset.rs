@@ -9,10 +9,10 @@ use serde_json::{Value, json};
 
 use super::Control;
 use super::listing::{STRETCH, describe_handset, text};
-use crate::engine::Shared;
 use crate::flow::{Endpoint, owner, steering_hash};
-use crate::journal::{History, What, user_in};
+use crate::journal::{History, What, user_in, user_key};
 use crate::registration::Association;
+use crate::security::{Key, Keys};
 
 /// The most of each kind in one answer. An address may be that of a NAT.
 const MOST: usize = 64;
@@ -20,12 +20,12 @@ const MOST: usize = 64;
 #[derive(Clone)]
 enum Query {
     Address(IpAddr, Option<u16>),
-    /// As [`user_in`] gives it.
-    User(Vec<u8>),
+    /// As [`user_in`] gives it, and its key.
+    User(Vec<u8>, Key),
 }
 
 impl Query {
-    fn new(text: &str) -> Result<Self, String> {
+    fn new(keys: &Keys, text: &str) -> Result<Self, String> {
         let text = text.trim();
         if let Ok(address) = text.parse::<SocketAddr>() {
             return Ok(Self::Address(address.ip(), Some(address.port())));
@@ -34,20 +34,21 @@ impl Query {
             return Ok(Self::Address(ip, None));
         }
         let user: Vec<_> = user_in(text.trim_start_matches("imsi-").as_bytes()).collect();
+        let key = user_key(keys, user.iter().copied());
         match user.is_empty() {
             true => Err("give an IMSI, a number, a SIP URI or an IP address".into()),
-            false => Ok(Self::User(user)),
+            false => Ok(Self::User(user, key)),
         }
     }
 
     fn names_history(&self, history: &History) -> bool {
         match self {
             Self::Address(ip, _) => history.ip == *ip,
-            Self::User(user) => history.user() == user,
+            Self::User(user, key) => history.user() == user || history.private == Some(*key),
         }
     }
 
-    fn names(&self, shared: &Shared, association: &Association, now: crate::time::Time) -> bool {
+    fn names(&self, association: &Association, now: crate::time::Time) -> bool {
         match self {
             Self::Address(ip, port) => {
                 let flow = association.flow;
@@ -58,27 +59,24 @@ impl Query {
                 ];
                 association.handset.ip == *ip && port.is_none_or(|port| ports.contains(&port))
             }
-            Self::User(user) => {
-                let key = shared.keys.bytes_key((), user.iter().copied());
-                association.registrations(now).any(|known| {
-                    known.user == key.0 as u32
-                        || (known.identities.iter())
-                            .any(|it| user_in(it.uri).eq(user.iter().copied()))
-                })
-            }
+            Self::User(user, key) => association.registrations(now).any(|known| {
+                known.user == *key
+                    || (known.identities.iter()).any(|it| user_in(it.uri).eq(user.iter().copied()))
+            }),
         }
     }
 }
 
 impl Control {
     /// Tells a bad `query` from the other error of the two functions below, a stalled worker.
-    pub(crate) fn check_query(query: &str) -> Result<(), String> {
-        Query::new(query).map(drop)
+    pub(crate) fn check_query(&self, query: &str) -> Result<(), String> {
+        Query::new(&self.shared().keys, query).map(drop)
     }
 
     /// Every list in the answer is empty for a handset of which nothing is known.
     pub(crate) fn handset(&self, query: &str) -> Result<Value, String> {
-        let (shared, now, wanted) = (self.shared(), self.crew.now(), Query::new(query)?);
+        let (shared, now) = (self.shared(), self.crew.now());
+        let wanted = Query::new(&shared.keys, query)?;
         let associations = self.associations(&wanted);
         let is_theirs = self.is_history_of(&associations);
         let is_wanted =
@@ -158,7 +156,7 @@ impl Control {
     /// nor the registrar is told. An emergency registration ends only by expiry (TS 24.229 5.1.6.4).
     pub(crate) fn deregister(&self, query: &str) -> Result<usize, String> {
         let mut ended = 0;
-        let associations = self.associations(&Query::new(query)?);
+        let associations = self.associations(&Query::new(&self.shared().keys, query)?);
         let histories = self.histories(self.is_history_of(&associations))?;
         for association in &associations {
             let handset = association.handset;
@@ -182,9 +180,7 @@ impl Control {
     fn associations(&self, query: &Query) -> Vec<Association> {
         let (shared, now) = (self.shared(), self.crew.now());
         let registry = shared.registry.pin();
-        let named = registry
-            .iter()
-            .filter(|known| query.names(&shared, known, now));
+        let named = registry.iter().filter(|known| query.names(known, now));
         named.take(MOST).cloned().collect()
     }
 
@@ -195,21 +191,24 @@ impl Control {
         associations: &[Association],
     ) -> impl Fn(&History) -> bool + Clone + Send + use<> {
         let (keys, now) = (self.shared().keys.clone(), self.crew.now());
-        let mut users = HashMap::<IpAddr, HashSet<u32>>::new();
+        let mut users = HashMap::<IpAddr, HashSet<u64>>::new();
         for association in associations {
             let own = users.entry(association.handset.ip).or_default();
             for known in association.registrations(now) {
-                own.insert(known.user);
-                own.extend(
-                    (known.identities.iter())
-                        .map(|it| keys.bytes_key((), user_in(it.uri)).0 as u32),
-                );
+                own.insert(known.user.0);
+                own.extend((known.identities.iter()).map(|it| user_key(&keys, user_in(it.uri)).0));
             }
         }
         let users: Arc<[_]> = users.into_iter().collect();
         move |history| {
-            let user = || keys.bytes_key((), history.user().iter().copied()).0 as u32;
-            (users.iter()).any(|(ip, own)| *ip == history.ip && own.contains(&user()))
+            let names = || {
+                [
+                    Some(user_key(&keys, history.user().iter().copied())),
+                    history.private,
+                ]
+            };
+            let is_own = |own: &HashSet<_>| names().iter().flatten().any(|it| own.contains(&it.0));
+            (users.iter()).any(|(ip, own)| *ip == history.ip && is_own(own))
         }
     }
 
@@ -223,10 +222,10 @@ impl Control {
             for start in (0..).step_by(STRETCH) {
                 let is_wanted = is_wanted.clone();
                 let stretch = self.ask(worker, move |engine, _| {
-                    let stretch = engine.journal().histories().get(start..start + STRETCH)?;
-                    let wanted = (start..).zip(stretch).filter_map(|(place, history)| {
-                        Some((place, *history.as_ref().filter(|it| is_wanted(it))?))
-                    });
+                    let rest = engine.journal().histories().get(start..)?;
+                    let wanted = ((start..start + STRETCH).zip(rest))
+                        .filter(|(_, history)| is_wanted(history))
+                        .map(|(place, history)| (place, *history));
                     Some(wanted.take(MOST).collect::<Vec<_>>())
                 })?;
                 match stretch {

@@ -60,11 +60,17 @@ impl Control {
 
     /// Those that do not get round to an errand in time. An idle one is woken for it.
     pub(crate) fn stalled_workers(&self) -> Vec<WorkerId> {
+        self.workers_failing(|_| true)
+    }
+
+    /// Those that have stalled, or do not pass `test`.
+    fn workers_failing(&self, test: fn(&Engine) -> bool) -> Vec<WorkerId> {
         let deadline = std::time::Instant::now() + PATIENCE;
-        let asked: Vec<_> = (self.workers().map(|id| (id, self.send(id, |_, _| ())))).collect();
-        let stalled =
-            (asked.into_iter()).filter(|(_, answer)| answer.recv_deadline(deadline).is_err());
-        stalled.map(|(id, _)| id).collect()
+        let ask = |id| (id, self.send(id, move |engine, _| test(engine)));
+        let asked: Vec<_> = self.workers().map(ask).collect();
+        let failing =
+            (asked.into_iter()).filter(|(_, answer)| answer.recv_deadline(deadline) != Ok(true));
+        failing.map(|(id, _)| id).collect()
     }
 
     fn send<T: Send + 'static>(

@@ -142,6 +142,14 @@ impl Engine {
         &self.state.dialogs
     }
 
+    /// Whether a stop would cut off no call, and no emergency request, which may have no dialog or
+    /// still wait for the PCRF.
+    pub(crate) fn may_stop(&self) -> bool {
+        self.state.dialogs.calls() == 0
+            && self.state.queries.is_idle()
+            && !self.shared.records.has_open()
+    }
+
     pub(crate) fn journal(&self) -> &Journal {
         &self.state.journal
     }

@@ -140,9 +140,13 @@ impl Proxy<'_> {
     pub(super) fn serve(&mut self, arrival: Arrival, message: &Message) -> bool {
         let source = arrival.source;
         // A peer that a reload has removed may still end its calls.
+        let is_new = || {
+            to_tag(message).is_empty()
+                && !matches!(message.start_line(), StartLine::Request { method, .. } if method == Method::Cancel)
+        };
         if source.side == Side::Core
             && !self.shared.trusts(source.flow.remote)
-            && (to_tag(message).is_empty() || !self.shared.once_trusted(source.flow.remote))
+            && (is_new() || !self.shared.once_trusted(source.flow.remote))
         {
             self.count(Reason::Untrusted);
             return true;

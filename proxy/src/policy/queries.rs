@@ -71,6 +71,10 @@ impl Queries {
         }
     }
 
+    pub(crate) fn is_idle(&self) -> bool {
+        self.held.len() == 0
+    }
+
     pub(crate) fn has_room(&self) -> bool {
         self.bytes < MOST_BYTES
     }

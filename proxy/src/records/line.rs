@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use mayday_sip::{List, NameAddr, Params};
 
-use super::record::{Field, Record, Try};
+use super::record::{Field, IMEI_URN, Record, Try, imei_place};
 use crate::time::Time;
 
 /// It changes when a field goes or changes its meaning, and not when one is added.
@@ -122,9 +122,7 @@ fn result(tried: &Try) -> &'static str {
 
 /// From the instance of a Contact (RFC 7255 3).
 fn imei(contact: &[u8]) -> Vec<u8> {
-    const URN: &[u8] = b"urn:gsma:imei:";
-    let at = (contact.windows(URN.len())).position(|text| text.eq_ignore_ascii_case(URN));
-    let rest = at.map_or(&[][..], |at| &contact[at + URN.len()..]).iter();
+    let rest = (imei_place(contact).map_or(&[][..], |at| &contact[at + IMEI_URN.len()..])).iter();
     let digits = rest.copied().filter(|&byte| byte != b'-');
     digits.take_while(u8::is_ascii_digit).collect()
 }

@@ -24,6 +24,8 @@ pub(crate) struct Records {
     refused: ArrayQueue<Box<Record>>,
     /// Those that met a full queue, and are not yet counted as lost.
     overflow: AtomicU64,
+    /// Attempts that have no final response yet.
+    open: AtomicU64,
     written: AtomicU64,
     lost: AtomicU64,
     is_failing: AtomicBool,
@@ -37,6 +39,7 @@ impl Records {
             served: ArrayQueue::new(32_768),
             refused: ArrayQueue::new(16_384),
             overflow: AtomicU64::new(0),
+            open: AtomicU64::new(0),
             written: AtomicU64::new(0),
             lost: AtomicU64::new(0),
             is_failing: AtomicBool::new(false),
@@ -76,6 +79,10 @@ impl Records {
             serde_json::from_slice(&text).ok()
         });
         parsed.collect()
+    }
+
+    pub(crate) fn has_open(&self) -> bool {
+        self.open.load(Relaxed) > 0
     }
 
     pub(crate) fn written(&self) -> u64 {

@@ -1,6 +1,7 @@
 //! What a worker notes of an emergency attempt. It only copies; the writer reads the fields.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use mayday_sip::{HeaderName, Message, StartLine};
 use smallvec::SmallVec;
@@ -14,6 +15,8 @@ use crate::wire::text::put;
 
 /// Any more of a field is cut off.
 const FIELD_BYTES: usize = 512;
+
+pub(super) const IMEI_URN: &[u8] = b"urn:gsma:imei:";
 
 #[derive(Clone, Copy)]
 pub(super) enum Field {
@@ -80,9 +83,14 @@ impl Record {
         record.copy(method);
         record.copy(uri);
         record.add(|out| put!(out, service));
-        for name in [HeaderName::CallId, HeaderName::From, HeaderName::Contact] {
+        for name in [HeaderName::CallId, HeaderName::From] {
             record.copy(request.value(name).unwrap_or_default());
         }
+        // Only the IMEI is wanted, which may stand in the middle of many feature tags.
+        let contact = request.value(HeaderName::Contact).unwrap_or_default();
+        let start = (contact.len() > FIELD_BYTES).then(|| imei_place(contact));
+        let contact = &contact[start.flatten().unwrap_or(0)..];
+        record.copy(&contact[..contact.len().min(FIELD_BYTES)]);
         record.add(|out| {
             for field in request.headers_named(HeaderName::PAccessNetworkInfo) {
                 put!(out, field.value(), ",");
@@ -132,6 +140,11 @@ impl Record {
     }
 }
 
+/// Where [`IMEI_URN`] starts.
+pub(super) fn imei_place(contact: &[u8]) -> Option<usize> {
+    (contact.windows(IMEI_URN.len())).position(|text| text.eq_ignore_ascii_case(IMEI_URN))
+}
+
 /// That of an attempt in progress. Dropping it submits it, so that not even a stop loses it.
 pub(crate) struct OpenRecord {
     record: Option<Box<Record>>,
@@ -140,6 +153,7 @@ pub(crate) struct OpenRecord {
 
 impl OpenRecord {
     pub(crate) fn new(record: Box<Record>, records: &Arc<Records>) -> Self {
+        records.open.fetch_add(1, Relaxed);
         Self {
             record: Some(record),
             records: Arc::clone(records),
@@ -190,6 +204,7 @@ impl OpenRecord {
 
 impl Drop for OpenRecord {
     fn drop(&mut self) {
+        self.records.open.fetch_sub(1, Relaxed);
         if let Some(record) = self.record.take() {
             self.records.submit(record);
         }

@@ -16,7 +16,7 @@ use crate::emergency::is_access_of;
 use crate::engine::Shared;
 use crate::flow::{Destination, Endpoint, Protection, WorkerId};
 use crate::ipsec::Lifecycle;
-use crate::journal::sender_of;
+use crate::journal::{private_user, sender_of, user_key};
 use crate::security::agreement::Agreement;
 use crate::security::{Key, Keys};
 use crate::table::{Resolution, Table};
@@ -405,7 +405,10 @@ impl Registrations {
             id: registering.id,
             sos,
             subscriber: registering.subscriber,
-            user: shared.keys.bytes_key((), sender_of(request)).0 as u32,
+            user: match private_user(request) {
+                Some(user) => user_key(&shared.keys, user),
+                None => user_key(&shared.keys, sender_of(request)),
+            },
             contact,
             device,
             expires,

@@ -37,8 +37,9 @@ pub(crate) struct Registration {
     pub(crate) id: u32,
     pub(crate) sos: bool,
     pub(crate) subscriber: Subscriber,
-    /// Stands for the user part in To, mostly the IMSI, so that an operator can find it.
-    pub(crate) user: u32,
+    /// Stands for the user part of the private identity, or else of To: mostly the IMSI, by which an
+    /// operator finds it. Among a million, 32 bits would now and then name a stranger too.
+    pub(crate) user: Key,
     /// The registered Contact URI.
     contact: Key,
     /// The same on whichever port of its address the handset registers.

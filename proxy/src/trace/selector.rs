@@ -8,7 +8,7 @@ use mayday_sip::{CSeq, HeaderName, Message, Method, NameAddr, StartLine};
 use crate::emergency::Scope;
 use crate::engine::Shared;
 use crate::flow::Destination;
-use crate::journal::user_in;
+use crate::journal::{private_user, user_in, user_key};
 use crate::time::Time;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -111,13 +111,14 @@ fn names(message: &Message, user: &str) -> bool {
     let fields = [From, To, PAssertedIdentity, PPreferredIdentity].into_iter();
     let mut values = fields.flat_map(|name| message.values(name));
     values.any(|value| NameAddr::parse(value).is_ok_and(|it| user_in(it.uri).eq(user.bytes())))
+        || private_user(message).is_some_and(|it| it.eq(user.bytes()))
 }
 
 fn is_registered_at(shared: &Shared, now: Time, handset: Destination, user: &str) -> bool {
     let registry = shared.registry.pin();
     registry.find(handset.name()).is_some_and(|association| {
         association.registrations(now).any(|known| {
-            known.user == shared.keys.bytes_key((), user.bytes()).0 as u32
+            known.user == user_key(&shared.keys, user.bytes())
                 || (known.identities.iter()).any(|it| user_in(it.uri).eq(user.bytes()))
         })
     })

@@ -98,6 +98,29 @@ fn it_says_why_a_phone_did_not_register() {
 }
 
 #[test]
+fn an_imsi_that_stands_only_in_the_credentials_finds_and_traces_its_phone() {
+    let lab = Lab::with_admin("trace.pcap = 't.pcap'");
+    let handset = lab.handset();
+    let register = || {
+        (handset.register())
+            .set("From", format!("<{}>;tag=1", handset.sip()))
+            .set("To", format!("<{}>", handset.sip()))
+            .with("Authorization", handset.authorization(""))
+    };
+    lab.ctl(&["trace", "start", &imsi(&handset)]);
+    let refused = lab.registrars[0].expect(&handset.send(register()));
+    lab.registrars[0].answer(&refused, 403);
+    handset.expect_status(&refused, 403);
+    assert_has(&lab.ctl(&["ue", &imsi(&handset)]), &["answered 403"]);
+    eventually("the trace", || {
+        let file = lab.proxy.process.file("t.pcap");
+        file.contains("SIP/2.0 403").then_some(())
+    });
+    lab.register_with(&handset, register(), |ok| ok);
+    assert_has(&lab.ctl(&["ue", &imsi(&handset)]), &["is registered."]);
+}
+
+#[test]
 fn pages_have_each_entry_once() {
     let lab = Lab::with_admin("");
     let handsets: Vec<_> = (0..7).map(|_| lab.registered()).collect();

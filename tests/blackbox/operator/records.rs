@@ -45,6 +45,7 @@ fn every_outcome_has_one_record() {
 
     let cell = "3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010100010019B01";
     let instance = "+sip.instance=\"<urn:gsma:imei:35209900-176148-0>\"";
+    let tags: String = (0..40).map(|it| format!(";+g.tag{it}")).collect();
     let invite = (handset
         .invite("tel:112")
         .with("P-Access-Network-Info", cell))
@@ -52,7 +53,10 @@ fn every_outcome_has_one_record() {
         "From",
         format!("\"Zoë \\\"Z\\\" \u{9b}\" <{}>;tag=1", handset.sip()),
     )
-    .set("Contact", format!("<{}>;{instance}", handset.contact()));
+    .set(
+        "Contact",
+        format!("<{}>{tags};{instance}{tags}", handset.contact()),
+    );
     let invite = handset.send(invite);
     lab.ecscf[0].answer(&lab.ecscf[0].expect(&invite), 503);
     let second = lab.ecscf[1].expect(&invite);
