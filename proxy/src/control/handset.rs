@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
+use mayday_sip::Uri;
 use serde_json::{Value, json};
 
 use super::Control;
@@ -20,8 +21,9 @@ const MOST: usize = 64;
 #[derive(Clone)]
 enum Query {
     Address(IpAddr, Option<u16>),
-    /// As [`user_in`] gives it, and its key.
-    User(Vec<u8>, Key),
+    /// As [`user_in`] gives it, its key, and the domain of a name: unlike a number, a name is
+    /// unique only there.
+    User(Vec<u8>, Key, Option<Vec<u8>>),
 }
 
 impl Query {
@@ -35,16 +37,18 @@ impl Query {
         }
         let user: Vec<_> = user_in(text.trim_start_matches("imsi-").as_bytes()).collect();
         let key = user_key(keys, user.iter().copied());
+        let is_name = user.iter().any(u8::is_ascii_alphabetic);
+        let domain = domain_in(text.trim_matches(['<', '>']).as_bytes()).filter(|_| is_name);
         match user.is_empty() {
             true => Err("give an IMSI, a number, a SIP URI or an IP address".into()),
-            false => Ok(Self::User(user, key)),
+            false => Ok(Self::User(user, key, domain.map(Vec::from))),
         }
     }
 
     fn names_history(&self, history: &History) -> bool {
         match self {
             Self::Address(ip, _) => history.ip == *ip,
-            Self::User(user, key) => history.user() == user || history.private == Some(*key),
+            Self::User(user, key, _) => history.user() == user || history.private == Some(*key),
         }
     }
 
@@ -59,12 +63,20 @@ impl Query {
                 ];
                 association.handset.ip == *ip && port.is_none_or(|port| ports.contains(&port))
             }
-            Self::User(user, key) => association.registrations(now).any(|known| {
-                known.user == *key
-                    || (known.identities.iter()).any(|it| user_in(it.uri).eq(user.iter().copied()))
+            Self::User(user, key, domain) => association.registrations(now).any(|known| {
+                let uris = || known.identities.iter().map(|identity| identity.uri);
+                let is_in = |domain: &Vec<u8>| {
+                    (uris().filter_map(domain_in)).any(|own| own.eq_ignore_ascii_case(domain))
+                };
+                (known.user == *key || uris().any(|uri| user_in(uri).eq(user.iter().copied())))
+                    && domain.as_ref().is_none_or(is_in)
             }),
         }
     }
+}
+
+fn domain_in(uri: &[u8]) -> Option<&[u8]> {
+    Some(Uri::parse(uri).ok()?.into_sip()?.host)
 }
 
 impl Control {

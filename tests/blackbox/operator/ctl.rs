@@ -170,6 +170,23 @@ fn deregister_ends_only_that_phones_normal_registration() {
 }
 
 #[test]
+fn deregister_spares_a_namesake_in_another_domain() {
+    let lab = Lab::with_admin("");
+    let [_, spared] = ["<sip:desk@a.invalid>", "<sip:desk@b.invalid>"].map(|identity| {
+        let handset = lab.handset();
+        lab.register_with(&handset, handset.register(), |ok| {
+            ok.set("P-Associated-URI", identity)
+        });
+        handset
+    });
+    assert_eq!(
+        lab.ctl_json(&["deregister", "sip:desk@A.invalid"])["ended"],
+        1
+    );
+    assert_eq!(lab.ctl_json(&["deregister", &imsi(&spared)])["ended"], 1);
+}
+
+#[test]
 fn a_disabled_ecscf_gets_calls_only_if_all_are() {
     let lab = Lab::with_admin("");
     let handset = lab.handset();
