@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 
 const PROXY_PORT: u16 = 5060;
 const CORE_PORT: u16 = 5080;
+const ADMIN_PORT: u16 = 9060;
 
 /// 127.N.0.0/16. The proxy and the core live in its first 256 addresses, the handsets in the rest.
 #[derive(Clone, Copy, Debug)]
@@ -54,6 +55,10 @@ impl Block {
     /// Where a proxy with two sides listens for the core.
     pub(crate) fn core(self) -> SocketAddrV4 {
         self.host(11, PROXY_PORT)
+    }
+
+    pub(crate) fn admin(self) -> SocketAddrV4 {
+        self.host(1, ADMIN_PORT)
     }
 
     pub(crate) fn scscf(self) -> SocketAddrV4 {

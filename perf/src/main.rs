@@ -7,7 +7,9 @@ mod compare;
 mod cpu;
 mod ipsec;
 mod load;
+mod monitoring;
 mod overload;
+mod pair;
 mod proxies;
 mod report;
 mod run;
@@ -35,6 +37,8 @@ enum Command {
     Overload(Box<overload::Options>),
     /// Measure what IPsec costs Mayday, and what becomes of emergency calls under an ESP flood
     Ipsec(Box<ipsec::Options>),
+    /// Measure what metrics and emergency records cost Mayday
+    Monitoring(Box<monitoring::Options>),
     /// Started by `compare`: the relay
     #[command(hide = true)]
     Relay { block: u8 },
@@ -74,6 +78,7 @@ fn main() -> ExitCode {
         Command::Run(options) => run::run(&options),
         Command::Overload(options) => overload::run(&options),
         Command::Ipsec(options) => ipsec::run(&options),
+        Command::Monitoring(options) => monitoring::run(&options),
         Command::Compare(options) => compare::run(&options),
         Command::Relay { block } => proxies::relay::run(block::Block(block)),
         Command::Exec {

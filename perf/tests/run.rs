@@ -174,7 +174,7 @@ impl Drop for Lab {
     fn drop(&mut self) {
         if let Some(proxy) = &mut self.proxy {
             let id = nix::unistd::Pid::from_raw(proxy.id().cast_signed());
-            nix::sys::signal::kill(id, nix::sys::signal::SIGTERM).unwrap();
+            nix::sys::signal::kill(id, nix::sys::signal::SIGINT).unwrap();
             proxy.wait().unwrap();
         }
     }
@@ -407,5 +407,25 @@ fn protected_handsets_register_and_call() {
             assert!(kind["completed"].as_u64() > Some(0), "{text}");
             assert_eq!(kind["refused"], 0, "{text}");
         }
+    }
+}
+
+#[test]
+fn a_watched_proxy_is_scraped_and_writes_records() {
+    LazyLock::force(&MAYDAY);
+    let lab = Lab::empty();
+    let config = MAYDAY_CONFIG.replace("io_uring", "auto");
+    fs::write(lab.folder.path().join("config"), config).unwrap();
+    let Outcome { text, json, .. } = lab.load_isolated(
+        "monitoring --calls=emergency --handsets=60 --in-flight=4 --warm-up=0 --rounds=1 --turn=0.2 \
+         --mayday-config=config",
+    );
+    let figures = json["parts"][0]["figures"].as_array().expect(&text);
+    for name in ["Scrapes", "Records written"] {
+        let figure = figures.iter().find(|figure| figure["name"] == name);
+        assert!(
+            figure.expect(&text)["value"].as_f64() >= Some(1.0),
+            "{text}"
+        );
     }
 }

@@ -3,14 +3,15 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use mayday_esp::Suite;
 
 use super::Options;
-use super::pair::{self, Contender};
 use crate::bench::Bench;
 use crate::block::Block;
-use crate::load::Generator;
-use crate::proxies::Server;
-use crate::report::{Check, Figure, Part, View};
+use crate::load::{Generator, Kind};
+use crate::pair::{self, Contender, Entry};
+use crate::proxies::{Server, Variant};
+use crate::report::{Check, Figure, Part, View, number};
 
 const MAX_RATIO_TO_CLEAR: f64 = 2.0;
 const MAX_RATIO_AT_SCALE: f64 = 1.3;
@@ -27,12 +28,12 @@ pub(super) fn against_clear(
     checks: &mut Vec<Check>,
 ) -> Result<Part> {
     let other = Block::claim(None)?;
-    let start = |block, ipsec| Contender::start(options, bench, block, options.handsets, ipsec);
+    let start = |block, ipsec| contender(options, bench, block, options.handsets, ipsec);
     let mut pair = [
         start(other.block, None)?,
         start(bench.block, Some(options.suite))?,
     ];
-    let comparison = pair::compare(options, &mut pair)?;
+    let comparison = pair::compare(&options.turns, Kind::NormalCall, &mut pair)?;
     checks.push(Check::at_most(
         "CPU a protected call, over that of a clear one",
         Some(comparison.ratio),
@@ -49,8 +50,7 @@ pub(super) fn against_clear(
 
 pub(super) fn at_scale(options: &Options, bench: &Bench, checks: &mut Vec<Check>) -> Result<Part> {
     let other = Block::claim(None)?;
-    let start =
-        |block, handsets| Contender::start(options, bench, block, handsets, Some(options.suite));
+    let start = |block, handsets| contender(options, bench, block, handsets, Some(options.suite));
     let mut many = start(bench.block, options.many)?;
     let few = start(other.block, options.few)?;
 
@@ -75,7 +75,7 @@ pub(super) fn at_scale(options: &Options, bench: &Bench, checks: &mut Vec<Check>
     ]
     .map(|(name, value)| Figure::new(format!("{}: {name}", many.name), value));
 
-    let mut comparison = pair::compare(options, &mut [few, many])?;
+    let mut comparison = pair::compare(&options.turns, Kind::NormalCall, &mut [few, many])?;
     comparison.figures.extend(memory);
     checks.extend([
         Check::at_most(
@@ -96,6 +96,25 @@ pub(super) fn at_scale(options: &Options, bench: &Bench, checks: &mut Vec<Check>
         figures: comparison.figures,
         runs: Vec::new(),
     })
+}
+
+fn contender(
+    options: &Options,
+    bench: &Bench,
+    block: Block,
+    handsets: u32,
+    ipsec: Option<Suite>,
+) -> Result<Contender> {
+    let sort = ipsec.map_or("clear", |_| "protected");
+    let entry = Entry {
+        name: format!("{} {sort} handsets", number(handsets.into())),
+        programs: bench.programs,
+        variant: ipsec.map_or(Variant::AsGiven, Variant::Ipsec),
+        handsets,
+        block,
+        cpu: bench.cpu,
+    };
+    Contender::start(&options.turns, entry)
 }
 
 /// Waits until the transactions of the registrations have expired.

@@ -2,7 +2,6 @@
 
 mod cost;
 mod flood;
-mod pair;
 
 use std::time::Duration;
 
@@ -14,6 +13,7 @@ use crate::bench::Bench;
 use crate::block::Block;
 use crate::cap::Cap;
 use crate::load::open::Rate;
+use crate::pair::Turns;
 use crate::proxies::{Placement, Programs, Proxy};
 use crate::report::{Files, Report};
 use crate::{USUAL_SUITE, cpu, seconds, suite, suite_name};
@@ -52,30 +52,8 @@ pub(crate) struct Options {
     )]
     #[arg(value_parser = value_parser!(u32).range(1..=MAX_HANDSETS))]
     many: u32,
-    /// Rounds that are measured; in each, both proxies have a turn
-    #[arg(
-        long,
-        value_name = "N",
-        default_value_t = 15,
-        help_heading = "Cost and scale"
-    )]
-    #[arg(value_parser = value_parser!(u16).range(1..))]
-    rounds: u16,
-    /// The length of a turn
-    #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = seconds, help_heading = "Cost and scale")]
-    turn: Duration,
-    /// Rounds go unmeasured for this long first [default: 37]
-    #[arg(long, value_name = "SECONDS", value_parser = seconds, help_heading = "Cost and scale")]
-    warm_up: Option<Duration>,
-    /// Calls in flight: a new one starts when one ends
-    #[arg(
-        long,
-        value_name = "N",
-        default_value_t = 64,
-        help_heading = "Cost and scale"
-    )]
-    #[arg(value_parser = value_parser!(u64).range(1..=10_000))]
-    in_flight: u64,
+    #[command(flatten, next_help_heading = "Cost and scale")]
+    turns: Turns,
 
     /// The proxy's shares of its CPU; each flood is run with each
     #[arg(

@@ -4,6 +4,8 @@ pub(crate) mod process;
 pub(crate) mod relay;
 
 use std::ffi::OsString;
+use std::fs::File;
+use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{env, fmt, fs};
@@ -20,6 +22,7 @@ use crate::load::Target;
 use crate::{cpu, suite_name};
 
 const LOG: &str = "log";
+const RECORDS: &str = "records.jsonl";
 const LOG_LINES_SHOWN: usize = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, clap::ValueEnum)]
@@ -73,6 +76,8 @@ pub(crate) enum Variant {
     Workers(u8, &'static str),
     /// Mayday demanding IPsec, over UDP alone, and able to agree on this suite.
     Ipsec(Suite),
+    /// Mayday with its admin port and a file of emergency records.
+    Monitored,
     /// Kamailio, refusing without state the normal calls beyond this many a second.
     Shedding(u32),
 }
@@ -114,7 +119,7 @@ impl Placement {
 }
 
 /// Where the proxies and their configurations are.
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Proxies")]
 pub(crate) struct Programs {
     /// The Mayday binary [default: the one beside this program]
@@ -132,6 +137,14 @@ pub(crate) struct Programs {
 }
 
 impl Programs {
+    /// The same with another build of Mayday, if one is given.
+    pub(crate) fn with_mayday(&self, binary: Option<PathBuf>) -> Self {
+        Self {
+            mayday: binary.or(self.mayday.clone()),
+            ..self.clone()
+        }
+    }
+
     /// The binary of `proxy`, or what to do about its absence.
     pub(crate) fn locate(&self, proxy: Proxy) -> Result<PathBuf> {
         let this = env::current_exe()?;
@@ -197,6 +210,7 @@ impl Programs {
             let text = match variant {
                 Variant::Workers(workers, backend) => with_workers(&text, workers, backend)?,
                 Variant::Ipsec(suite) => with_ipsec(&text, suite)?,
+                Variant::Monitored => with_monitoring(&text, block)?,
                 Variant::Shedding(_) if !text.contains("SHED") => {
                     bail!("Kamailio's configuration makes no use of SHED")
                 }
@@ -257,6 +271,13 @@ fn with_ipsec(config: &str, suite: Suite) -> Result<String> {
     Ok(config.to_string())
 }
 
+fn with_monitoring(config: &str, block: Block) -> Result<String> {
+    let mut config: toml::Table = config.parse()?;
+    section(&mut config, "admin")?.insert("listen".into(), block.admin().to_string().into());
+    section(&mut config, "records")?.insert("path".into(), RECORDS.into());
+    Ok(config.to_string())
+}
+
 fn section<'a>(config: &'a mut toml::Table, name: &str) -> Result<&'a mut toml::Table> {
     let section = config.entry(name).or_insert(toml::Table::new().into());
     section
@@ -309,6 +330,12 @@ impl Server {
         let line = lines.rfind(|line| line.contains("tables ") && line.ends_with('\n'))?;
         line.split_whitespace()
             .find_map(|word| word.strip_prefix(table)?.strip_prefix('=')?.parse().ok())
+    }
+
+    /// The lines that a monitored Mayday has written to its file of records.
+    pub(crate) fn records(&self) -> Result<usize> {
+        let file = File::open(self.folder.path().join(RECORDS)).context("the file of records")?;
+        Ok(BufReader::new(file).split(b'\n').count())
     }
 
     fn log(&self) -> String {

@@ -6,40 +6,64 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use mayday_esp::Suite;
+use clap::value_parser;
 
-use super::Options;
-use crate::bench::Bench;
 use crate::block::Block;
 use crate::compare::SETTLING;
-use crate::cpu;
 use crate::load::{Generator, Kind, Size, Target};
-use crate::proxies::{Proxy, Server, Variant};
-use crate::report::{Figure, number};
+use crate::proxies::{Programs, Proxy, Server, Variant};
+use crate::report::Figure;
+use crate::{cpu, seconds};
+
+#[derive(clap::Args)]
+pub(crate) struct Turns {
+    /// Rounds that are measured; in each, both proxies have a turn
+    #[arg(long, value_name = "N", default_value_t = 15, value_parser = value_parser!(u16).range(1..))]
+    rounds: u16,
+    /// The length of a turn
+    #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = seconds)]
+    turn: Duration,
+    /// Rounds go unmeasured for this long first [default: 37]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    warm_up: Option<Duration>,
+    /// Calls in flight: a new one starts when one ends
+    #[arg(long, value_name = "N", default_value_t = 64, value_parser = value_parser!(u64).range(1..=10_000))]
+    in_flight: u64,
+}
+
+/// What sets one proxy of a pair apart, and where it runs.
+pub(crate) struct Entry<'a> {
+    pub(crate) name: String,
+    pub(crate) programs: &'a Programs,
+    pub(crate) variant: Variant,
+    pub(crate) handsets: u32,
+    pub(crate) block: Block,
+    pub(crate) cpu: usize,
+}
 
 /// A Mayday with its registered handsets.
-pub(super) struct Contender {
-    pub(super) name: String,
-    pub(super) generator: Generator,
-    pub(super) server: Server,
+pub(crate) struct Contender {
+    pub(crate) name: String,
+    pub(crate) generator: Generator,
+    pub(crate) server: Server,
     /// Before any handset registered.
-    pub(super) empty_rss_bytes: u64,
+    pub(crate) empty_rss_bytes: u64,
 }
 
 impl Contender {
-    pub(super) fn start(
-        options: &Options,
-        bench: &Bench,
-        block: Block,
-        handsets: u32,
-        ipsec: Option<Suite>,
-    ) -> Result<Self> {
-        let sort = if ipsec.is_some() {
-            "protected"
-        } else {
-            "clear"
+    pub(crate) fn start(options: &Turns, entry: Entry) -> Result<Self> {
+        let Entry {
+            name,
+            programs,
+            variant,
+            handsets,
+            block,
+            cpu,
+        } = entry;
+        let ipsec = match variant {
+            Variant::Ipsec(suite) => Some(suite),
+            _ => None,
         };
-        let name = format!("{} {sort} handsets", number(handsets.into()));
         let target = Target {
             ipsec,
             ..Proxy::Mayday.target(block)
@@ -50,10 +74,8 @@ impl Contender {
         };
         // The core listens before the proxy starts, so that its first health probe is answered.
         let generator = Generator::new(block, target, size)?;
-        let variant = ipsec.map_or(Variant::AsGiven, Variant::Ipsec);
-        let server = bench
-            .programs
-            .start(Proxy::Mayday, variant, block, bench.cpu)
+        let server = programs
+            .start(Proxy::Mayday, variant, block, cpu)
             .with_context(|| name.clone())?;
         let mut contender = Self {
             name,
@@ -81,7 +103,7 @@ impl Contender {
     }
 
     /// Adds the proxy's name and log to a failure of `work`.
-    pub(super) fn with<T>(
+    pub(crate) fn with<T>(
         &mut self,
         work: impl FnOnce(&mut Generator, &Server) -> Result<T>,
     ) -> Result<T> {
@@ -90,10 +112,10 @@ impl Contender {
             .with_context(|| self.name.clone())
     }
 
-    fn take_turn(&mut self, length: Duration) -> Result<Turn> {
+    fn take_turn(&mut self, kind: Kind, length: Duration) -> Result<Turn> {
         self.with(|generator, _| {
             let (start, before) = (Instant::now(), generator.counts().completed);
-            generator.call(Kind::NormalCall, length)?;
+            generator.call(kind, length)?;
             generator.finish()?;
             let calls = generator.counts().completed - before;
             ensure!(calls > 0, "no call was made; raise --turn");
@@ -114,22 +136,26 @@ struct Turn {
     cpu: Duration,
 }
 
-pub(super) struct Comparison {
+pub(crate) struct Comparison {
     /// The CPU a call of the second proxy, over that of the first.
-    pub(super) ratio: f64,
-    pub(super) figures: Vec<Figure>,
-    pub(super) method: String,
+    pub(crate) ratio: f64,
+    pub(crate) figures: Vec<Figure>,
+    pub(crate) method: String,
 }
 
-pub(super) fn compare(options: &Options, pair: &mut [Contender; 2]) -> Result<Comparison> {
+pub(crate) fn compare(
+    options: &Turns,
+    kind: Kind,
+    pair: &mut [Contender; 2],
+) -> Result<Comparison> {
     let linger = Proxy::Mayday.linger();
     let (start, warm_up) = (Instant::now(), options.warm_up.unwrap_or(linger + SETTLING));
     while start.elapsed() < warm_up {
-        round(options, pair)?;
+        round(options, kind, pair)?;
     }
     let mut rounds = Vec::new();
     for number in 1..=options.rounds {
-        let turns = round(options, pair)?;
+        let turns = round(options, kind, pair)?;
         let [first, second] = [0, 1].map(|side| micros_a_call(&[turns], side));
         eprintln!("round {number}: {first:.1} and {second:.1} µs a call");
         rounds.push(turns);
@@ -161,7 +187,7 @@ pub(super) fn compare(options: &Options, pair: &mut [Contender; 2]) -> Result<Co
     figures.push(figure("Ratio of CPU a call".into(), &ratio));
 
     let mut method = format!(
-        "Two proxies take normal calls in turns of {:?}, for {} rounds.",
+        "Two proxies take calls in turns of {:?}, for {} rounds.",
         options.turn, options.rounds
     );
     if warm_up < linger {
@@ -174,12 +200,12 @@ pub(super) fn compare(options: &Options, pair: &mut [Contender; 2]) -> Result<Co
     })
 }
 
-fn round(options: &Options, [first, second]: &mut [Contender; 2]) -> Result<[Turn; 2]> {
+fn round(options: &Turns, kind: Kind, [first, second]: &mut [Contender; 2]) -> Result<[Turn; 2]> {
     let used = |contender: &Contender| cpu::time_used(contender.server.id());
     let before = [used(first)?, used(second)?];
     let mut turns = [
-        first.take_turn(options.turn)?,
-        second.take_turn(options.turn)?,
+        first.take_turn(kind, options.turn)?,
+        second.take_turn(kind, options.turn)?,
     ];
     turns[0].cpu = used(first)? - before[0];
     turns[1].cpu = used(second)? - before[1];

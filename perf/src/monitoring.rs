@@ -1,0 +1,156 @@
+//! What metrics and emergency records cost: a Mayday that is watched, against one that is not.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddrV4, TcpStream};
+use std::path::PathBuf;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::time::Duration;
+use std::{panic, thread};
+
+use anyhow::{Context, Result, ensure};
+use clap::{ValueEnum, value_parser};
+
+use crate::block::Block;
+use crate::cpu;
+use crate::load::Kind;
+use crate::pair::{self, Contender, Entry, Turns};
+use crate::proxies::{Placement, Programs, Proxy, Variant};
+use crate::report::{Check, Figure, Files, Part, Report, View};
+
+const MAX_RATIO: f64 = 1.03;
+/// A proxy works half of the time, so this is a scrape for each second of its work.
+const SCRAPE_INTERVAL: Duration = Duration::from_secs(2);
+const SCRAPE_PATIENCE: Duration = Duration::from_secs(10);
+/// Time for the last batch of records to reach the file.
+const FLUSH: Duration = Duration::from_secs(1);
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// The calls to measure
+    #[arg(
+        long,
+        value_name = "LIST",
+        value_delimiter = ',',
+        default_value = "normal,emergency"
+    )]
+    calls: Vec<Calls>,
+    /// Registered handsets
+    #[arg(long, value_name = "N", default_value_t = 10_000)]
+    #[arg(value_parser = value_parser!(u32).range(1..=i64::from(Block::MAX_HANDSETS)))]
+    handsets: u32,
+    /// Another build of Mayday as the proxy that is not watched
+    #[arg(long, value_name = "FILE")]
+    baseline: Option<PathBuf>,
+    #[command(flatten, next_help_heading = "Turns")]
+    turns: Turns,
+    #[command(flatten, next_help_heading = "Placement")]
+    placement: Placement,
+    #[command(flatten, next_help_heading = "Reports")]
+    files: Files,
+    #[command(flatten)]
+    programs: Programs,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Calls {
+    Normal,
+    Emergency,
+}
+
+pub(crate) fn run(options: &Options) -> Result<()> {
+    options.files.check()?;
+    options.programs.locate(Proxy::Mayday)?;
+    let (proxy_cpu, load_cpu) = options.placement.choose_cpus()?;
+    cpu::pin(load_cpu)?;
+    let mut title = "Metrics and records".to_owned();
+    if proxy_cpu == load_cpu {
+        title += " (proxy and load on one CPU: not comparable)";
+    }
+    let report = Report::gather(title, &options.calls, |&calls, checks| {
+        measure(options, calls, proxy_cpu, checks)
+    });
+    report.deliver(&options.files)
+}
+
+fn measure(options: &Options, calls: Calls, cpu: usize, checks: &mut Vec<Check>) -> Result<Part> {
+    let (name, kind) = match calls {
+        Calls::Normal => ("normal calls", Kind::NormalCall),
+        Calls::Emergency => ("emergency calls", Kind::EmergencyCall),
+    };
+    let watched = Block::claim(options.placement.block)?;
+    let unwatched = Block::claim(None)?;
+    let start = |name: &str, programs: &Programs, variant, block| {
+        let entry = Entry {
+            name: name.into(),
+            programs,
+            variant,
+            handsets: options.handsets,
+            block,
+            cpu,
+        };
+        Contender::start(&options.turns, entry)
+    };
+    let baseline = options.programs.with_mayday(options.baseline.clone());
+    let mut pair = [
+        start("Not watched", &baseline, Variant::AsGiven, unwatched.block)?,
+        start(
+            "Watched",
+            &options.programs,
+            Variant::Monitored,
+            watched.block,
+        )?,
+    ];
+
+    let (comparison, scrapes) = thread::scope(|scope| {
+        let (running, ended) = mpsc::channel();
+        let scraper = scope.spawn(move || scrape(watched.block.admin(), &ended));
+        let comparison = pair::compare(&options.turns, kind, &mut pair);
+        drop(running);
+        let scrapes = scraper.join();
+        (
+            comparison,
+            scrapes.unwrap_or_else(|cause| panic::resume_unwind(cause)),
+        )
+    });
+    let (mut comparison, scrapes) = (comparison?, scrapes.context("GET /metrics")?);
+    let records = pair[1].with(|generator, server| {
+        generator.idle(FLUSH)?;
+        server.records()
+    })?;
+    comparison.figures.extend([
+        Figure::new("Scrapes", scrapes.into()),
+        Figure::new("Records written", records as f64),
+    ]);
+    checks.push(Check::at_most(
+        "CPU a call when watched, over that when not",
+        Some(comparison.ratio),
+        MAX_RATIO,
+    ));
+    Ok(Part {
+        name: name.into(),
+        method: comparison.method,
+        view: View::List,
+        figures: comparison.figures,
+        runs: Vec::new(),
+    })
+}
+
+/// Fetches the metrics until the other end of `ended` is dropped, and says how often.
+fn scrape(admin: SocketAddrV4, ended: &Receiver<()>) -> Result<u32> {
+    let mut scrapes = 0;
+    loop {
+        let mut stream = TcpStream::connect(admin)?;
+        stream.set_read_timeout(Some(SCRAPE_PATIENCE))?;
+        let request =
+            format!("GET /metrics HTTP/1.1\r\nHost: {admin}\r\nConnection: close\r\n\r\n");
+        stream.write_all(request.as_bytes())?;
+        let mut response = String::new();
+        stream.read_to_string(&mut response)?;
+        let status = response.lines().next().unwrap_or_default();
+        ensure!(status.starts_with("HTTP/1.1 200"), "answered {status:?}");
+        scrapes += 1;
+        if ended.recv_timeout(SCRAPE_INTERVAL) != Err(RecvTimeoutError::Timeout) {
+            return Ok(scrapes);
+        }
+    }
+}
