@@ -19,6 +19,10 @@ const LENIENT: &str = "--max-lost-first-try=1000 --min-offered=0";
 /// Cargo does not build another package's binary for a test.
 static MAYDAY: LazyLock<PathBuf> = LazyLock::new(|| {
     let folder = PathBuf::from(env!("CARGO_BIN_EXE_mayday-load"));
+    let binary = folder.with_file_name("mayday");
+    if std::env::var_os("MAYDAY_BIN").is_some_and(|built| built == binary) {
+        return binary;
+    }
     let mut cargo = Command::new(env!("CARGO"));
     cargo.args(["build", "--quiet", "--workspace", "--bin=mayday"]);
     cargo.args(
@@ -27,7 +31,7 @@ static MAYDAY: LazyLock<PathBuf> = LazyLock::new(|| {
             .then_some("--release"),
     );
     assert!(cargo.status().unwrap().success());
-    folder.with_file_name("mayday")
+    binary
 });
 
 /// A block of loopback addresses, and perhaps a proxy in it.
