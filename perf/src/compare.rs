@@ -9,8 +9,8 @@ use clap::ValueEnum;
 use crate::block::Block;
 use crate::load::{Generator, Kind, Size};
 use crate::proxies::{Placement, Programs, Proxy, Server, Variant};
+use crate::seconds;
 use crate::summary::{self, Round};
-use crate::{cpu, seconds};
 
 /// How much longer than a proxy's state lingers it is warmed up by default.
 pub(crate) const SETTLING: Duration = Duration::from_secs(5);
@@ -69,8 +69,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     for &proxy in &options.proxies {
         options.programs.locate(proxy)?;
     }
-    let (proxy_cpu, load_cpu) = options.placement.choose_cpus()?;
-    cpu::pin(load_cpu)?;
+    let (proxy_cpu, load_cpu) = options.placement.pin_load()?;
     let claim = Block::claim(options.placement.block)?;
     let Size {
         handsets,

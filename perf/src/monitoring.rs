@@ -11,11 +11,10 @@ use anyhow::{Context, Result, ensure};
 use clap::{ValueEnum, value_parser};
 
 use crate::block::Block;
-use crate::cpu;
 use crate::load::Kind;
 use crate::pair::{self, Contender, Entry, Turns};
 use crate::proxies::{Placement, Programs, Proxy, Variant};
-use crate::report::{Check, Figure, Files, Part, Report, View};
+use crate::report::{Check, Figure, Files, Part, Report, View, title};
 
 const MAX_RATIO: f64 = 1.03;
 /// A proxy works half of the time, so this is a scrape for each second of its work.
@@ -60,12 +59,8 @@ enum Calls {
 pub(crate) fn run(options: &Options) -> Result<()> {
     options.files.check()?;
     options.programs.locate(Proxy::Mayday)?;
-    let (proxy_cpu, load_cpu) = options.placement.choose_cpus()?;
-    cpu::pin(load_cpu)?;
-    let mut title = "Metrics and records".to_owned();
-    if proxy_cpu == load_cpu {
-        title += " (proxy and load on one CPU: not comparable)";
-    }
+    let (proxy_cpu, load_cpu) = options.placement.pin_load()?;
+    let title = title("Metrics and records", proxy_cpu, load_cpu);
     let report = Report::gather(title, &options.calls, |&calls, checks| {
         measure(options, calls, proxy_cpu, checks)
     });

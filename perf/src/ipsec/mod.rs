@@ -15,8 +15,8 @@ use crate::cap::Cap;
 use crate::load::open::Rate;
 use crate::pair::Turns;
 use crate::proxies::{Placement, Programs, Proxy};
-use crate::report::{Files, Report};
-use crate::{USUAL_SUITE, cpu, seconds, suite, suite_name};
+use crate::report::{Files, Report, title};
+use crate::{USUAL_SUITE, seconds, suite, suite_name};
 
 /// What 127.64.0.0/10 has room for.
 const MAX_HANDSETS: i64 = 4_000_000;
@@ -116,8 +116,7 @@ enum Stage {
 pub(crate) fn run(options: &Options) -> Result<()> {
     options.files.check()?;
     options.programs.locate(Proxy::Mayday)?;
-    let (proxy_cpu, load_cpu) = options.placement.choose_cpus()?;
-    cpu::pin(load_cpu)?;
+    let (proxy_cpu, load_cpu) = options.placement.pin_load()?;
     let claim = Block::claim(options.placement.block)?;
     let floods = |stage: &Stage| matches!(stage, Stage::EmergencySa | Stage::NormalSa);
     if let Some(&share) = options.cpu_shares.iter().find(|&&share| share < 100)
@@ -139,10 +138,11 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         duration: options.rate_duration,
     };
 
-    let mut title = format!("IPsec with {}", suite_name(options.suite));
-    if proxy_cpu == load_cpu {
-        title += " (proxy and load on one CPU: not comparable)";
-    }
+    let title = title(
+        &format!("IPsec with {}", suite_name(options.suite)),
+        proxy_cpu,
+        load_cpu,
+    );
     let report = Report::gather(title, &options.parts, |stage, checks| match stage {
         Stage::Cost => cost::against_clear(options, bench, checks),
         Stage::Scale => cost::at_scale(options, bench, checks),

@@ -13,8 +13,8 @@ use crate::block::Block;
 use crate::cap::{self, Cap};
 use crate::load::open::{Plan, Rate, Scenario, Transport};
 use crate::proxies::{Placement, Programs, Proxy, Variant};
-use crate::report::{Check, Files, Part, Report, Run, View};
-use crate::{cpu, seconds};
+use crate::report::{Check, Files, Part, Report, Run, View, title};
+use crate::seconds;
 
 const EMERGENCY_RATE: u32 = 1000;
 const MAX_P99_MS: f64 = 5.0;
@@ -93,8 +93,7 @@ fn multiple(text: &str) -> Result<f64> {
 
 pub(crate) fn run(options: &Options) -> Result<()> {
     options.files.check()?;
-    let (proxy_cpu, load_cpu) = options.placement.choose_cpus()?;
-    cpu::pin(load_cpu)?;
+    let (proxy_cpu, load_cpu) = options.placement.pin_load()?;
     let claim = Block::claim(options.placement.block)?;
     let mut rig = Rig::new(options, claim.block, proxy_cpu)?;
     let capped = |stage: &Stage| matches!(stage, Stage::Tenfold | Stage::Sweep);
@@ -107,10 +106,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         claim.block.0
     );
 
-    let mut title = "Emergency calls under overload".to_owned();
-    if proxy_cpu == load_cpu {
-        title += " (proxy and load on one CPU: not comparable)";
-    }
+    let title = title("Emergency calls under overload", proxy_cpu, load_cpu);
     let report = Report::gather(title, &options.parts, |stage, checks| match stage {
         Stage::FlatOut => flat_out(&mut rig, checks),
         Stage::Tenfold => tenfold(&mut rig, checks),

@@ -97,8 +97,8 @@ pub(crate) struct Placement {
 }
 
 impl Placement {
-    /// The proxy's CPU, and the load's.
-    pub(crate) fn choose_cpus(&self) -> Result<(usize, usize)> {
+    /// Moves this thread to the load's CPU. Returns the proxy's CPU, and that one.
+    pub(crate) fn pin_load(&self) -> Result<(usize, usize)> {
         let allowed = cpu::allowed()?;
         let other_than = |taken: Option<usize>| {
             allowed
@@ -114,6 +114,7 @@ impl Placement {
             .load_cpu
             .or(other_than(Some(proxy)).next())
             .unwrap_or(proxy);
+        cpu::pin(load)?;
         Ok((proxy, load))
     }
 }

@@ -230,6 +230,15 @@ impl Files {
     }
 }
 
+/// A benchmark's title, with a warning if the proxy had no CPU to itself.
+pub(crate) fn title(name: &str, proxy_cpu: usize, load_cpu: usize) -> String {
+    if proxy_cpu == load_cpu {
+        format!("{name} (proxy and load on one CPU: not comparable)")
+    } else {
+        name.to_owned()
+    }
+}
+
 impl Report {
     pub(crate) fn new(title: String, parts: Vec<Part>, checks: Vec<Check>) -> Self {
         Self {
