@@ -26,6 +26,7 @@ mod records;
 mod registration;
 mod security;
 mod server;
+mod state;
 mod table;
 mod time;
 mod trace;

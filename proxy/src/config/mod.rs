@@ -15,6 +15,7 @@ mod reader;
 mod restart;
 mod schema;
 mod sections;
+mod state;
 mod syntax;
 #[cfg(test)]
 mod tests;
@@ -32,6 +33,7 @@ pub use model::Config;
 pub(crate) use model::*;
 pub(crate) use outputs::Trace;
 pub(crate) use pcrf::Pcrf;
+pub(crate) use state::{Location, State};
 pub(crate) use tls::Tls;
 
 impl Config {

@@ -33,6 +33,7 @@ pub struct Config {
     pub(crate) pcrf: Option<Pcrf>,
     /// `records.path`.
     pub(crate) records: Option<PathBuf>,
+    pub(crate) state: Option<super::State>,
     pub(crate) trace: super::Trace,
     pub(crate) admin: Option<Admin>,
     pub(crate) limits: Limits,

@@ -50,7 +50,7 @@ impl Trace {
     }
 }
 
-fn file(value: &Value<'_>, folder: &Path) -> Result<PathBuf> {
+pub(super) fn file(value: &Value<'_>, folder: &Path) -> Result<PathBuf> {
     value.text(|text| match text {
         "" => Err("the name of a file is needed".into()),
         _ => Ok(folder.join(text)),

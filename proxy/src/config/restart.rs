@@ -23,6 +23,7 @@ impl Config {
             "core.advertise": |it| it.advertise(Side::Core),
             "admin.listen": |it| it.admin.as_ref().map(|admin| admin.listen),
             "limits.connections": |it| it.limits.connections,
+            "[state]": |it| &it.state,
             "dns.servers": |it| &it.dns_servers,
             "`ipsec` in access.security": |it| it.ipsec.is_some(),
             "pcrf.peers": |it| it.pcrf.as_ref().map(|pcrf| &pcrf.peers),

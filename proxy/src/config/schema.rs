@@ -16,6 +16,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "emergency",
             "roaming",
             "pcrf",
+            "state",
             "records",
             "trace",
             "admin",
@@ -85,6 +86,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "reject",
         ],
     ),
+    ("state", &["path"]),
     ("records", &["path"]),
     ("trace", &["pcap", "pcap_size", "hep", "hep_id", "select"]),
     ("tls", &["certificate", "key", "ca", "verify_core_clients"]),
@@ -163,7 +165,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
 ];
 
 /// Names reserved for features that this release lacks.
-const RESERVED: &[&str] = &["state", "af_xdp"];
+const RESERVED: &[&str] = &["af_xdp"];
 
 /// Refuses the first unknown name in `section` or below it.
 pub(super) fn check(section: &Section<'_>) -> Result<()> {

@@ -43,6 +43,9 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
         roaming: roaming(root, &node)?,
         pcrf: root.optional("pcrf", |value| super::pcrf::read(&value.section()?, &node))?,
         records: super::outputs::records(&root.section("records")?, folder)?,
+        state: root.optional("state", |value| {
+            super::state::read(&value.section()?, folder)
+        })?,
         trace: super::outputs::trace(&root.section("trace")?, folder)?,
         admin: super::admin::read(root, folder)?,
         limits: limits(&root.section("limits")?)?,
