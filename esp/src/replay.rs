@@ -9,6 +9,12 @@ pub struct ReplayWindow {
 }
 
 impl ReplayWindow {
+    /// One that takes only numbers above `highest`.
+    pub fn closed_at(highest: u32) -> Self {
+        let seen = u64::MAX;
+        Self { highest, seen }
+    }
+
     /// Whether a packet with this number may be accepted. Senders count from 1.
     pub fn is_new(self, sequence: u32) -> bool {
         match self.highest.checked_sub(sequence) {

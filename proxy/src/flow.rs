@@ -3,6 +3,8 @@
 use std::hash::{Hash, Hasher};
 use std::net::{IpAddr, SocketAddr};
 
+use crate::security::Lasting;
+
 /// Which way a listener faces. Trust follows the side, never a header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Side {
@@ -193,17 +195,8 @@ impl Endpoint {
 }
 
 impl Hash for Endpoint {
-    /// One write for IPv4, since a keyed hasher charges by the write.
     fn hash<H: Hasher>(&self, state: &mut H) {
-        let rest =
-            u64::from(self.port) << 8 | (self.protection as u64) << 4 | self.transport as u64;
-        match self.ip {
-            IpAddr::V4(ip) => state.write_u64(u64::from(ip.to_bits()) << 32 | rest),
-            IpAddr::V6(ip) => {
-                state.write_u64(1 << 24 | rest);
-                state.write_u128(ip.to_bits());
-            }
-        }
+        self.feed(state);
     }
 }
 

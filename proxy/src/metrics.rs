@@ -93,6 +93,7 @@ reasons! {
     PcrfSilent "pcrf_silent" "No PCRF gave the identities for an emergency request in time, so it went on without",
     BearerRefused "bearer_refused" "No PCRF authorised a call, and pcrf.on_failure refuses it",
     BearerLost "bearer_lost" "The PCRF reported that the bearer of a call is gone",
+    Restoring "restoring" "Too many messages wait for the state of their handsets to be loaded",
     RxFull "rx_full" "The queue to the Rx client is full",
     HandoverFull "handover_full" "The queue to another worker is full",
     SendFailed "send_failed" "A message could not be sent",

@@ -29,6 +29,7 @@ use crate::io::{
     Unopened, Uring, Worker, allowed_cpus, listen, listen_protected, pin_thread,
     raise_descriptor_limit, steer,
 };
+use crate::state::{self, Keeper, Opened};
 
 /// Descriptors left for all that is neither a worker's nor a connection.
 const OTHER_DESCRIPTORS: usize = 32;
@@ -47,6 +48,7 @@ pub struct Server {
     monitor: Option<JoinHandle<()>>,
     control: Arc<Control>,
     admin: Option<AdminThread>,
+    keeper: Option<Keeper>,
     /// Like all fields, it is dropped after the workers have ended.
     _rx: Option<RxThread>,
     _writers: [Background; 2],
@@ -57,7 +59,8 @@ impl Server {
     ///
     /// Raises the process's soft limit on open files to the hard limit.
     pub fn start(config: Config) -> Result<Self, StartError> {
-        let crew = Arc::new(assemble(config)?);
+        let (crew, store) = assemble(config)?;
+        let crew = Arc::new(crew);
         let (events, inbox) = channel::unbounded();
         let shared = crew.shared();
         let resolver = Resolver::start(&shared).map_err(Cause::system("start the DNS resolver"))?;
@@ -67,6 +70,8 @@ impl Server {
                 crate::records::start(&crew).map_err(Cause::system("start a thread"))?,
                 crate::trace::start(&crew).map_err(Cause::system("start a thread"))?,
             ],
+            keeper: (store.map(|store| Keeper::start(&crew, store)).transpose())
+                .map_err(Cause::system("start a thread"))?,
             _rx: RxThread::start(&crew).map_err(Cause::system("start a thread"))?,
             crew,
             events,
@@ -81,6 +86,7 @@ impl Server {
             .spawn(move || monitor::run(&crew, &inbox));
         server.monitor = Some(monitor.map_err(Cause::system("start a thread"))?);
 
+        server.keeper.iter().for_each(Keeper::await_restore);
         // Or the first callers would go without their identities.
         let start = Instant::now();
         while shared.config.pcrf.is_some() && !shared.rx.is_up() && start.elapsed() < PCRF_PATIENCE
@@ -227,6 +233,7 @@ impl Drop for Server {
         self.admin = None;
         self.crew.stop();
         self.join_workers();
+        self.keeper.take().and_then(Keeper::stop);
         if let Some(monitor) = self.monitor.take()
             && self.events.send(Event::Stop).is_ok()
         {
@@ -237,7 +244,7 @@ impl Drop for Server {
 }
 
 /// Opens and makes all that the workers share.
-fn assemble(config: Config) -> Result<Crew, Cause> {
+fn assemble(config: Config) -> Result<(Crew, Option<Opened>), Cause> {
     let workers = config.node.workers;
     let descriptors =
         raise_descriptor_limit().map_err(Cause::system("read the limit on open files"))?;
@@ -276,12 +283,11 @@ fn assemble(config: Config) -> Result<Crew, Cause> {
         );
     }
 
-    let mut secret = [0; 32];
-    getrandom::fill(&mut secret)
-        .map_err(|error| Cause::System("get random bytes", io::Error::other(error.to_string())))?;
+    // After the sockets, so that what comes meanwhile waits in them.
+    let (origin, store) = state::open(&config, None).map_err(Cause::State)?;
     let mailboxes: io::Result<_> = (0..workers).map(|_| Mailbox::new()).collect();
-    Ok(Crew {
-        shared: Shared::new(config, secret).into(),
+    let crew = Crew {
+        shared: Shared::starting_from(config, origin).into(),
         sockets,
         tunnels,
         mailboxes: mailboxes.map_err(Cause::system("make an eventfd"))?,
@@ -289,7 +295,8 @@ fn assemble(config: Config) -> Result<Crew, Cause> {
         quota: Arc::new(quota),
         origin: Instant::now(),
         stopping: AtomicBool::new(false),
-    })
+    };
+    Ok((crew, store))
 }
 
 fn open_tunnels(config: &Config) -> Result<Vec<Tunnel>, Cause> {

@@ -15,6 +15,7 @@ use hmac::{Hmac, Mac};
 use md5::Md5;
 use sha1::Sha1;
 use sha2::Sha256;
+use zeroize::Zeroizing;
 
 use crate::keys::{Keys, SessionKeys};
 use crate::suite::{Cipher, Hash, Mode, Salt, Suite};
@@ -77,6 +78,27 @@ impl Transform {
             suite,
             keys: Keys::new(suite, keys),
         }
+    }
+
+    /// The length of [`Self::key_bytes`].
+    pub const KEY_BYTES: usize = 52;
+
+    /// For a store: the keys of the cipher and of the HMAC, and the salt.
+    pub fn key_bytes(&self) -> Zeroizing<[u8; Self::KEY_BYTES]> {
+        let mut bytes = Zeroizing::new([0; Self::KEY_BYTES]);
+        bytes[..16].copy_from_slice(&self.keys.cipher);
+        bytes[16..48].copy_from_slice(&self.keys.hmac);
+        bytes[48..].copy_from_slice(&self.keys.salt);
+        bytes
+    }
+
+    /// The reverse of [`Self::key_bytes`].
+    pub fn from_key_bytes(suite: Suite, bytes: &[u8; Self::KEY_BYTES]) -> Self {
+        let mut keys = Keys::default();
+        keys.cipher.copy_from_slice(&bytes[..16]);
+        keys.hmac.copy_from_slice(&bytes[16..48]);
+        keys.salt.copy_from_slice(&bytes[48..]);
+        Self { suite, keys }
     }
 
     pub fn suite(&self) -> Suite {

@@ -11,6 +11,7 @@ use super::routes::Answer;
 use crate::engine::Shared;
 use crate::io::Crew;
 use crate::metrics::{Ending, Fate, Kind, Reason, SETUP_BOUNDS};
+use crate::state::Keeping;
 use crate::time::Time;
 
 /// Samples belong to the family that was named last.
@@ -64,6 +65,9 @@ pub(super) fn metrics(service: &Service, _: &Request) -> Answer {
     tables(&mut out, crew, &shared);
     peers(&mut out, &shared);
     outputs(&mut out, &shared);
+    if shared.config.state.is_some() {
+        state(&mut out, crew, &shared.keeping);
+    }
     Ok(Response::new(
         200,
         "text/plain; version=0.0.4; charset=utf-8",
@@ -273,4 +277,72 @@ fn outputs(out: &mut Exposition, shared: &Shared) {
     .sample(&[], shared.tracer.dropped());
     out.counter("log_dropped_total", "Lines that are missing from the log.")
         .sample(&[], crate::log::dropped());
+}
+
+fn state(out: &mut Exposition, crew: &Crew, keeping: &Keeping) {
+    let health = &keeping.health;
+    let lag = crew.now() - health.durable_until();
+    out.gauge(
+        "state_lag_seconds",
+        "The store has every change that is older; on a standby, this node has.",
+    )
+    .sample(&[], format!("{:.3}", lag.as_secs_f64()));
+    out.gauge(
+        "state_epoch",
+        "The epoch of this process; 0 while it has none.",
+    )
+    .sample(&[], keeping.epoch.load(Relaxed));
+    for (name, help, value) in [
+        (
+            "state_store_up",
+            "1 while the store answers.",
+            health.is_up.load(Relaxed),
+        ),
+        (
+            "state_holder",
+            "1 while this node has the right to write the state.",
+            health.is_holder.load(Relaxed),
+        ),
+        (
+            "state_standby",
+            "1 while the service address is on another node.",
+            keeping.is_standby(),
+        ),
+        (
+            "state_restoring",
+            "1 while the state is being loaded.",
+            keeping.is_restoring(),
+        ),
+    ] {
+        out.gauge(name, help).sample(&[], u8::from(value));
+    }
+    for (name, help, count) in [
+        (
+            "state_written_total",
+            "Records that were written or deleted.",
+            &health.written,
+        ),
+        (
+            "state_restored_total",
+            "Records that were taken from the store.",
+            &health.restored,
+        ),
+        (
+            "state_unreadable_total",
+            "Records that could not be read.",
+            &health.unusable,
+        ),
+        (
+            "state_failures_total",
+            "Calls to the store that failed.",
+            &health.failures,
+        ),
+        (
+            "state_set_aside_total",
+            "Damaged state files that were set aside.",
+            &health.set_aside,
+        ),
+    ] {
+        out.counter(name, help).sample(&[], count.load(Relaxed));
+    }
 }

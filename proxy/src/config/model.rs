@@ -150,6 +150,8 @@ pub(crate) struct Listener {
     pub(crate) address: SocketAddr,
     /// Whether it is reached within ESP. Its port is then the protected server port.
     pub(crate) protected: bool,
+    /// Whether its address may be on another machine for now.
+    pub(crate) floats: bool,
 }
 
 impl Listener {

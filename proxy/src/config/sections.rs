@@ -61,6 +61,8 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
         listeners,
     };
     super::ipsec::add(&root.section("ipsec")?, &mut config)?;
+    let floats = config.state.as_ref().is_some_and(|state| state.standby);
+    (config.listeners.iter_mut()).for_each(|listener| listener.floats = floats);
     Ok(config)
 }
 
@@ -110,6 +112,7 @@ fn listen(section: &Section<'_>, side: Side, listeners: &mut Vec<Listener>) -> R
     for item in section.require("listen", example)?.non_empty()?.items() {
         let (transport, address) = item.text(syntax::listener)?;
         let listener = Listener {
+            floats: false,
             side,
             transport,
             address,

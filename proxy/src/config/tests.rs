@@ -287,13 +287,12 @@ fn features_that_this_release_lacks_are_named_as_such() {
     let words = "is not supported by this release";
     assert_refused("node", &[("backend = 'af_xdp'", words)]);
     assert_refused("access", &[("listen = ['sctp:127.0.0.1:5061']", words)]);
-    for section in ["af_xdp"] {
-        let error = refusal(&with(section, "key = 1").0);
-        assert_eq!(
-            error,
-            format!("test.toml:10: {section}: this section {words}; remove it")
-        );
-    }
+    let section = "af_xdp";
+    let error = refusal(&with(section, "key = 1").0);
+    assert_eq!(
+        error,
+        format!("test.toml:10: {section}: this section {words}; remove it")
+    );
 }
 
 #[test]

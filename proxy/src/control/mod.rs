@@ -10,7 +10,6 @@ mod trace;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam::channel;
 use parking_lot::Mutex;
 
 use crate::dns::Resolver;
@@ -54,7 +53,7 @@ impl Control {
         worker: WorkerId,
         errand: impl FnOnce(&mut Engine, Time) -> T + Send + 'static,
     ) -> Result<T, String> {
-        let answer = self.send(worker, errand).recv_timeout(ANSWER_TIME);
+        let answer = self.crew.ask(worker, errand).recv_timeout(ANSWER_TIME);
         answer.map_err(|_| format!("worker {} does not answer", worker.0))
     }
 
@@ -66,22 +65,11 @@ impl Control {
     /// Those that have stalled, or do not pass `test`.
     fn workers_failing(&self, test: fn(&Engine) -> bool) -> Vec<WorkerId> {
         let deadline = std::time::Instant::now() + PATIENCE;
-        let ask = |id| (id, self.send(id, move |engine, _| test(engine)));
+        let ask = |id| (id, self.crew.ask(id, move |engine, _| test(engine)));
         let asked: Vec<_> = self.workers().map(ask).collect();
         let failing =
             (asked.into_iter()).filter(|(_, answer)| answer.recv_deadline(deadline) != Ok(true));
         failing.map(|(id, _)| id).collect()
-    }
-
-    fn send<T: Send + 'static>(
-        &self,
-        worker: WorkerId,
-        errand: impl FnOnce(&mut Engine, Time) -> T + Send + 'static,
-    ) -> channel::Receiver<T> {
-        let (reply, answer) = channel::bounded(1);
-        let errand = move |engine: &mut Engine, now| _ = reply.try_send(errand(engine, now));
-        self.crew.send_on(worker, Box::new(errand));
-        answer
     }
 
     /// Takes the E-CSCFs that `name` stands for out of service, or puts them back: a URI as it is

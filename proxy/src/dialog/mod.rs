@@ -10,7 +10,7 @@ use mayday_sip::{HeaderName, Message, Method, Params};
 
 pub(crate) use directory::Directory;
 pub(crate) use session_timer::{Demand, Fallback};
-pub(crate) use table::Dialogs;
+pub(crate) use table::{Dialogs, icid_of};
 
 use crate::engine::Shared;
 use crate::flow::{Destination, Endpoint, Transport};
@@ -58,6 +58,8 @@ pub(crate) struct Dialog {
     creating: u16,
     /// Tells it from a dialog with the same key that it displaced, whose transactions may live on.
     generation: u8,
+    /// Part of its name in the store; 0 until it is written.
+    born: u32,
     expires: Time,
     /// When the call ends unless it is refreshed (RFC 4028 8.3). An emergency call never does.
     session_expires: Time,

@@ -86,6 +86,7 @@ impl Proxy<'_> {
         match event {
             Event::Identities(given) => self.handle_identities(session, Eps::new(&given)),
             Event::Refused => self.release_call(session, Reason::BearerRefused),
+            Event::Accepted(rx) => self.state.dialogs.keep_session(session, rx),
             Event::Lost => self.release_call(session, Reason::BearerLost),
         }
         true

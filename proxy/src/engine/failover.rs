@@ -315,7 +315,7 @@ impl Proxy<'_> {
             dialog.route.next_hop,
             shared
                 .keys
-                .texts_key((transaction.key, response.attempt), [to_tag(answer)]),
+                .texts_key((transaction.key, response.attempt as u64), [to_tag(answer)]),
         );
         let branch = Branch {
             slot: Slot::NONE,

@@ -10,6 +10,7 @@ mod failover;
 mod forwarding;
 mod identification;
 mod keep_alive;
+mod keeping;
 mod originating;
 mod outbox;
 mod parking;
@@ -22,6 +23,7 @@ mod reg_event;
 mod register;
 mod rescue;
 mod responses;
+mod restoring;
 mod roamer;
 mod shared;
 #[cfg(feature = "internals")]
@@ -34,6 +36,7 @@ use std::sync::Arc;
 
 use mayday_sip::Message;
 
+pub(crate) use keeping::{Cursor, Merge};
 pub(crate) use outbox::HandoverKind;
 pub use outbox::{Handover, Outbox, Transmit};
 pub(crate) use shared::Phase;
@@ -42,6 +45,7 @@ pub use shared::{Shared, TableSizes};
 pub use stages::Stages;
 
 use self::parking::Parking;
+use self::restoring::Restoring;
 use self::tap::Cause;
 use crate::dialog::Dialogs;
 use crate::emergency::Prober;
@@ -51,6 +55,7 @@ use crate::metrics::{Counters, Reason};
 use crate::overload::{Challenges, Outcome, Pressure, Shedder, SourceRate, Turn};
 use crate::policy::Queries;
 use crate::registration::Registrations;
+use crate::state::Changes;
 use crate::table::{Recent, Sightings};
 use crate::time::Time;
 use crate::transaction::{Link, Transactions};
@@ -77,6 +82,8 @@ struct State {
     source_rate: Option<SourceRate>,
     prober: Option<Prober>,
     parking: Parking,
+    restoring: Restoring,
+    changes: Changes,
     queries: Queries,
     journal: Journal,
     /// Refused emergency requests that have their record.
@@ -101,13 +108,15 @@ impl Engine {
         let state = State {
             transactions: Transactions::new(),
             dialogs: Dialogs::new(),
-            registrations: Registrations::new(&shared.keys, worker),
+            registrations: Registrations::new(&shared, worker),
             shedder: Shedder::new(),
             challenges: Challenges::new(),
             offers: Recent::new(),
             source_rate: config.limits.source_rate.map(SourceRate::new),
             prober: probe_interval(&shared, worker).map(|interval| Prober::new(interval, now)),
             parking: Parking::default(),
+            restoring: Restoring::default(),
+            changes: Changes::new(),
             queries: Queries::new(worker),
             journal: Journal::default(),
             recorded: Sightings::default(),
@@ -160,9 +169,9 @@ impl Engine {
 
     /// Forgets the normal registrations of a handset, and says how many there were.
     pub(crate) fn deregister(&mut self, now: Time, handset: Endpoint) -> usize {
-        self.state
-            .registrations
-            .end_normal(&self.shared, now, handset)
+        let ended = (self.state.registrations).end_normal(&self.shared, now, handset);
+        self.state.collect_notes(&self.shared, now);
+        ended
     }
 
     /// Says how far behind the queue is that the next messages come from.
@@ -237,6 +246,8 @@ impl Engine {
             HandoverKind::Received => self.handle_message(now, flow, bytes, out),
             HandoverKind::Undelivered => self.handle_undelivered(now, flow, bytes, out),
             HandoverKind::Closed => self.handle_closed(now, flow, out),
+            // The driver opens it.
+            HandoverKind::Esp => {}
             HandoverKind::Transmit { listening_port } => {
                 self.run_for(Cause::Relay, now, out, |proxy| {
                     proxy.link.emergency = emergency;
@@ -262,10 +273,13 @@ impl Engine {
     pub(crate) fn handle_timeout_within(&mut self, now: Time, messages: usize, out: &mut Outbox) {
         let enough = out.transmits.len() + messages;
         self.run(now, out, |proxy| {
+            proxy.resume_restored();
             proxy.resume_parked();
             let (shared, batch) = (proxy.shared, 0..TIMERS_PER_CALL);
             (batch.clone()).all(|_| proxy.resume_overdue() || proxy.handle_rx_event());
-            if let Some(prober) = &mut proxy.state.prober {
+            if let Some(prober) =
+                (proxy.state.prober.as_mut()).filter(|_| !shared.keeping.is_standby())
+            {
                 prober.handle_timeout(shared, &mut proxy.link);
             }
             batch.clone().all(|_| {
@@ -301,14 +315,15 @@ impl Engine {
         if self.shared.config.pcrf.is_some() && self.shared.rx.has_events(self.worker) {
             return Some(Time::default());
         }
-        let probe = prober
-            .as_ref()
+        let probe = (prober.as_ref())
+            .filter(|_| !self.shared.keeping.is_standby())
             .map_or(Time::NEVER, |prober| prober.next_round);
         let tables = transactions
             .next_deadline()
             .min(dialogs.next_deadline())
             .min(registrations.next_deadline())
-            .min(self.state.next_subscribe())
+            .min(self.state.next_subscribe(&self.shared))
+            .min(self.state.restoring.next_deadline())
             .min(self.state.queries.next_deadline())
             .min(parking.next_deadline());
         Some(probe.min(tables)).filter(|&deadline| deadline != Time::NEVER)
@@ -358,15 +373,21 @@ impl Engine {
         if shared.tracer.is_on() {
             proxy.tap(cause, before);
         }
-        let counters = proxy.counters();
-        counters
-            .transactions
-            .set(proxy.state.transactions.len() as u64);
-        let memory = proxy.state.transactions.memory();
+        self.state.collect_notes(shared, now);
+        self.state.publish_sizes(shared, self.worker);
+    }
+}
+
+impl State {
+    #[inline]
+    fn publish_sizes(&self, shared: &Shared, worker: WorkerId) {
+        let counters = &shared.counters[usize::from(worker.0)];
+        counters.transactions.set(self.transactions.len() as u64);
+        let memory = self.transactions.memory();
         counters.transaction_bytes.set(memory.total() as u64);
-        counters.calls.set(proxy.state.dialogs.calls() as u64);
-        counters.dialogs.set(proxy.state.dialogs.len() as u64);
-        let subscriptions = &proxy.state.registrations.subscriptions;
+        counters.calls.set(self.dialogs.calls() as u64);
+        counters.dialogs.set(self.dialogs.len() as u64);
+        let subscriptions = &self.registrations.subscriptions;
         counters.subscriptions.set(subscriptions.len() as u64);
     }
 }

@@ -96,6 +96,9 @@ pub(super) fn classify<'a>(
 impl Proxy<'_> {
     pub(super) fn handle_from_handset(&mut self, request: &Request) -> Result<(), Refusal> {
         let (shared, now) = (self.shared, self.link.now);
+        if self.await_state(request, Some(request.source().ip)) {
+            return Ok(());
+        }
         let registry = shared.registry.pin();
         let sender = registry.sender(request, now);
         let claimed = sender.map(|sender| sender.association);

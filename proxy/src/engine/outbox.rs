@@ -48,6 +48,8 @@ pub(crate) enum HandoverKind {
     Received,
     Undelivered,
     Closed,
+    /// A packet that is not opened yet.
+    Esp,
     /// For a connection that the other worker holds.
     Transmit {
         listening_port: u16,

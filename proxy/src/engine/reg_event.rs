@@ -30,9 +30,9 @@ const EXPIRES: Duration = Duration::from_secs(600_000);
 const MARGIN: Duration = Duration::from_secs(600);
 
 impl State {
-    /// When the next SUBSCRIBE may be sent. None is while the worker is behind.
-    pub(super) fn next_subscribe(&self) -> Time {
-        match self.registrations.subscriptions.has_ready() {
+    /// When the next SUBSCRIBE may be sent. None is while the worker is behind, or stands by.
+    pub(super) fn next_subscribe(&self, shared: &Shared) -> Time {
+        match self.registrations.subscriptions.has_ready() && !shared.keeping.is_standby() {
             true => self.shedder.calm_from,
             false => Time::NEVER,
         }
@@ -43,7 +43,7 @@ impl Proxy<'_> {
     /// Sends one SUBSCRIBE, or puts it off. Returns whether one was waiting.
     pub(super) fn subscribe(&mut self) -> bool {
         let (shared, now) = (self.shared, self.link.now);
-        if self.state.next_subscribe() > now {
+        if self.state.next_subscribe(shared) > now {
             return false;
         }
         self.link.emergency = false;

@@ -20,6 +20,8 @@ use crate::pool::Peers;
 use crate::records::Records;
 use crate::registration::Registry;
 use crate::security::{Key, Keys};
+use crate::state::store::Identity;
+use crate::state::{Keeping, Origin};
 use crate::trace::Tracer;
 use crate::transaction::WithoutTcp;
 use crate::wire::own::OwnNames;
@@ -51,6 +53,7 @@ pub struct Shared {
     /// A [`Phase`].
     pub(crate) phase: Arc<AtomicU8>,
     pub(crate) reloads: Arc<Reloads>,
+    pub(crate) keeping: Arc<Keeping>,
     /// Who was trusted before a reload, and may have calls to end.
     formerly_trusted: Vec<IpNet>,
 }
@@ -98,15 +101,28 @@ pub(crate) struct PeerStatus {
 impl Shared {
     /// `secret` is random; it keys flow tokens, branches and every hash table.
     pub fn new(config: Config, secret: [u8; 32]) -> Arc<Self> {
-        Self::build(config, Keys::new(secret), None)
+        let identity = Identity { secret, created: 0 };
+        Self::starting_from(
+            config,
+            Origin {
+                identity,
+                epoch: 0,
+                run: 0,
+            },
+        )
+    }
+
+    pub(crate) fn starting_from(config: Config, origin: Origin) -> Arc<Self> {
+        Self::build(config, Keeping::new(origin).into(), None)
     }
 
     /// The same tables under `config`, which must have the same listeners and workers.
     pub fn reconfigured(&self, config: Config) -> Arc<Self> {
-        Self::build(config, self.keys.clone(), Some(self))
+        Self::build(config, Arc::clone(&self.keeping), Some(self))
     }
 
-    fn build(config: Config, keys: Keys, former: Option<&Self>) -> Arc<Self> {
+    fn build(config: Config, keeping: Arc<Keeping>, former: Option<&Self>) -> Arc<Self> {
+        let keys = Keys::new(keeping.identity.secret);
         macro_rules! kept {
             ($field:ident, $new:expr) => {
                 former.map_or_else(|| $new.into(), |former| Arc::clone(&former.$field))
@@ -148,6 +164,7 @@ impl Shared {
             phase: kept!(phase, AtomicU8::new(Phase::Serving as u8)),
             reloads: kept!(reloads, Reloads::default()),
             formerly_trusted: former.map(Self::ever_trusted).unwrap_or_default(),
+            keeping,
             keys,
             config,
         })

@@ -52,6 +52,9 @@ impl Proxy<'_> {
             return Ok(());
         }
         if let Some(token) = self.notified_token(request) {
+            if self.await_state(request, Some(token.handset.ip)) {
+                return Ok(());
+            }
             return self.handle_notify(arrival, request, key, token);
         }
         let addressee = self.addressee(request);
@@ -68,7 +71,8 @@ impl Proxy<'_> {
         {
             return Ok(());
         }
-        if self.absorb(key, request, None) {
+        let handset = addressee.ok().map(|addressee| addressee.handset.ip);
+        if self.await_state(request, handset) || self.absorb(key, request, None) {
             return Ok(());
         }
         match (request.method, addressee) {

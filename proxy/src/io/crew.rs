@@ -5,11 +5,12 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Instant, SystemTime};
 
 use arc_swap::ArcSwap;
+use crossbeam::channel;
 
 use super::mailbox::Errand;
 use super::sockets::Carrier;
 use super::{Bell, ConnectionQuota, ListenerSocket, Mailbox, Tunnel, steering};
-use crate::engine::Shared;
+use crate::engine::{Engine, Shared};
 use crate::flow::WorkerId;
 use crate::time::Time;
 
@@ -54,10 +55,29 @@ impl Crew {
         self.rx_bell.ring();
     }
 
+    pub(crate) fn wake_all(&self) {
+        self.mailboxes.iter().for_each(Mailbox::ring);
+        self.rx_bell.ring();
+    }
+
     /// Makes every [`Worker::run`](super::Worker::run) return.
     pub(crate) fn stop(&self) {
         self.stopping.store(true, Relaxed);
         self.mailboxes.iter().for_each(Mailbox::ring);
+    }
+
+    /// Has `worker` run `errand`, which must be short. No answer comes if its queue is full.
+    pub(crate) fn ask<T: Send + 'static>(
+        &self,
+        worker: WorkerId,
+        errand: impl FnOnce(&mut Engine, Time) -> T + Send + 'static,
+    ) -> channel::Receiver<T> {
+        let (reply, answer) = channel::bounded(1);
+        self.send_on(
+            worker,
+            Box::new(move |engine, now| _ = reply.try_send(errand(engine, now))),
+        );
+        answer
     }
 
     pub(crate) fn send_on(&self, worker: WorkerId, errand: Errand) {

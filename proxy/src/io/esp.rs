@@ -10,6 +10,7 @@ use super::{ListenerSocket, Worker, tunnel};
 use crate::flow::{Flow, Transport};
 use crate::ipsec::{Esp, Inner};
 use crate::metrics::Reason;
+use crate::state::format::Name;
 
 /// Segments taken from the TUN in one batch. It is more than a batch of input can cause.
 const SEGMENT_BATCH: usize = 8 * DATAGRAM_BATCH as usize;
@@ -23,9 +24,7 @@ pub(super) struct EspBuffers {
 
 impl Worker<'_> {
     pub(super) fn handle_esp(&mut self, socket: &ListenerSocket, mut outer: Flow, bytes: &[u8]) {
-        let tunnel = self.tunnel();
-        let (driver, EspBuffers { esp, packet }) = (&mut self.driver, &mut self.esp);
-        let mut bytes = bytes;
+        let (driver, mut bytes) = (&mut self.driver, bytes);
         match socket.carrier {
             Carrier::Guard => return driver.count(Reason::EspClearText),
             Carrier::Raw => {
@@ -39,7 +38,18 @@ impl Worker<'_> {
             _ if outer.remote.port() == 0 => return driver.count(Reason::EspUnknownSpi),
             _ => {}
         }
-        match driver.call(move |engine, now, _| esp.open(engine.shared(), now, outer, bytes)) {
+        self.open_esp(outer, bytes);
+    }
+
+    pub(super) fn open_esp(&mut self, outer: Flow, bytes: &[u8]) {
+        let tunnel = self.tunnel();
+        let (driver, EspBuffers { esp, packet }) = (&mut self.driver, &mut self.esp);
+        if driver.call(|engine, now, out| engine.defers_esp(now, outer, bytes, out)) != Some(false)
+        {
+            return;
+        }
+        let opener = &mut *esp;
+        match driver.call(move |engine, now, _| opener.open(engine.shared(), now, outer, bytes)) {
             Some(Inner::Datagram(flow, message)) if !message.is_empty() => {
                 driver.handle_protected_datagram(flow, message);
             }
@@ -58,6 +68,9 @@ impl Worker<'_> {
                 }
             }
             _ => {}
+        }
+        if let Some(handset) = esp.moved.take() {
+            driver.call(|engine, now, _| engine.touch(now, Name::Handset(handset)));
         }
     }
 

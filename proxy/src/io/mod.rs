@@ -14,6 +14,7 @@ mod driver;
 mod epoll;
 mod esp;
 mod intake;
+mod interfaces;
 mod mailbox;
 mod poller;
 mod process;
@@ -35,6 +36,7 @@ pub(crate) use bell::Bell;
 pub(crate) use connections::ConnectionQuota;
 pub(crate) use crew::Crew;
 pub(crate) use epoll::Epoll;
+pub(crate) use interfaces::has_address;
 pub(crate) use mailbox::Mailbox;
 pub(crate) use process::{
     allowed_cpus, is_stderr_full, lower_priority, pin_thread, raise_descriptor_limit,

@@ -57,6 +57,7 @@ pub(crate) fn listen_protected(
             let address = tunnel.scope.own(id, ipsec.server_port);
             bind_new_address(&Listener {
                 address,
+                floats: false,
                 ..*listener
             })
         });
@@ -106,6 +107,7 @@ fn raw(config: &Config, listener: &Listener, index: usize) -> io::Result<Socket>
     );
     let socket = Socket::new(domain, Type::RAW.nonblocking(), Some(protocol))?;
     filter_raw(config, listener, &socket, index)?;
+    sockets::let_float(&socket, listener)?;
     socket.bind(&address.into())?;
     size_datagram_buffers(&socket)?;
     if index < config.node.workers {

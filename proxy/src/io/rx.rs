@@ -76,6 +76,7 @@ fn serve(crew: &Crew, config: &Pcrf, stopping: &AtomicBool) -> io::Result<()> {
     let started = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32;
     let random = getrandom::u32().map_err(|error| io::Error::other(error.to_string()))?;
     let (mut client, mut shared) = (Client::new(config, started, random), crew.shared());
+    client.keep_sessions(shared.keeping.identity.created);
     let exchange = Arc::clone(&shared.rx);
     let mut links: Vec<Option<Link>> = config.peers.iter().map(|_| None).collect();
     // The bell comes last.
@@ -91,6 +92,7 @@ fn serve(crew: &Crew, config: &Pcrf, stopping: &AtomicBool) -> io::Result<()> {
                 .iter()
                 .for_each(|config| client.reconfigure(config));
         }
+        client.set_standby(now, shared.keeping.is_standby());
         for (peer, link) in links.iter_mut().enumerate() {
             if let Some(link) = link.as_mut().filter(|_| watched[peer].revents != 0)
                 && let Err(error) = link.receive(now, &mut client, peer, &mut buffer)
@@ -102,7 +104,7 @@ fn serve(crew: &Crew, config: &Pcrf, stopping: &AtomicBool) -> io::Result<()> {
             client.handle_command(now, command);
         }
         if stopping.load(Relaxed) && !exchange.has_commands() {
-            client.stop(now);
+            client.stop(now, shared.keeping.has_successor());
         }
         client.handle_timeout(now);
         for (peer, link) in links.iter_mut().enumerate() {

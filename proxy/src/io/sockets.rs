@@ -174,11 +174,21 @@ pub(super) fn bind(listener: &Listener, shared: bool) -> io::Result<Socket> {
     // For TCP this only overlooks connections in TIME-WAIT; for UDP it would share the port.
     socket.set_reuse_address(stream)?;
     socket.set_reuse_port(shared)?;
+    let_float(&socket, listener)?;
     socket.bind(&listener.address.into())?;
     if stream {
         socket.listen(BACKLOG)?;
     }
     Ok(socket)
+}
+
+/// Lets a standby bind the address that the active node has.
+pub(super) fn let_float(socket: &Socket, listener: &Listener) -> io::Result<()> {
+    match (listener.floats, listener.address.is_ipv4()) {
+        (false, _) => Ok(()),
+        (true, true) => socket.set_freebind_v4(true),
+        (true, false) => socket.set_freebind_v6(true),
+    }
 }
 
 /// Accepted connections inherit the options of their listener.
@@ -258,6 +268,7 @@ pub(super) mod tests {
     ) -> (Listener, Vec<ListenerSocket>) {
         let attempt = || {
             let mut listener = Listener {
+                floats: false,
                 side,
                 transport,
                 address: (ip, 0).into(),

@@ -15,11 +15,12 @@ use super::sockets::Carrier;
 use super::streams::Streams;
 use super::token::Token;
 use super::{Backend, Crew, Lane, ListenerSocket, Mailbox, Tunnel};
-use crate::engine::{Outbox, Transmit};
+use crate::engine::{HandoverKind, Outbox, Transmit};
 use crate::flow::{Flow, Transport, WorkerId};
 use crate::ipsec::Esp;
 use crate::metrics::Reason;
 use crate::overload::{Backlog, Gauge, Outcome, Pressure, Turn};
+use crate::state::codec::Clock;
 use crate::time::Time;
 
 /// Rest for timers that panicked, so that they do not spin.
@@ -79,6 +80,12 @@ impl<'a> Worker<'a> {
                 self.crew.rx_bell.ring();
             }
             backend.turn(&mut self, &sending)?;
+        }
+        let clock = Clock::at(self.crew.now());
+        if let Some((records, _)) =
+            (self.driver).call(|engine, _, _| engine.take_changes(clock, usize::MAX))
+        {
+            self.driver.shared.keeping.last_changes.push(records);
         }
         Ok(())
     }
@@ -193,6 +200,14 @@ impl<'a> Worker<'a> {
         let (mailbox, now) = (self.mailbox(), self.driver.now);
         let quota = self.intake.own_quota(now);
         for handover in std::iter::from_fn(|| mailbox.take(emergency)).take(quota) {
+            if let HandoverKind::Esp = handover.kind {
+                let flow = Flow {
+                    worker: self.driver.worker,
+                    ..handover.flow
+                };
+                self.open_esp(flow, &handover.bytes);
+                continue;
+            }
             let backlog = Backlog {
                 delay: now - handover.posted,
                 eighths: mailbox.eighths(),
@@ -212,6 +227,8 @@ impl<'a> Worker<'a> {
         // Cheaper than a `pop` that fails, which has a fence.
         if let Some(errand) = (!errands.is_empty()).then(|| errands.pop()).flatten() {
             self.driver.reconfigure(self.crew.shared());
+            // The batch may have begun long ago, and an errand may compare this with the calendar.
+            self.driver.now = self.crew.now();
             self.driver.call(|engine, now, _| errand(engine, now));
         }
     }

@@ -3,13 +3,14 @@
 mod lifecycle;
 mod packet;
 mod proposal;
+mod ranges;
 mod set;
 mod table;
 
 pub(crate) use lifecycle::Lifecycle;
 pub use packet::{Conduit, Esp, Inner};
 pub(crate) use proposal::{Negotiation, Proposal, put_security_server};
-pub(crate) use set::{Proof, SPI_EMERGENCY, SPI_FLAG_BITS, Stage};
+pub(crate) use set::{Proof, SPI_EMERGENCY, SPI_FLAG_BITS, Stage, is_in_emergency_lane};
 pub(crate) use table::SaTable;
 
 /// Our port for UDP-encapsulated ESP (TS 33.203 M.7.1).

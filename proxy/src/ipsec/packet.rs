@@ -10,7 +10,7 @@ use super::set::{self, SPI_SERVER, Set};
 use super::{SaTable, Stage};
 use crate::config::Config;
 use crate::engine::{Outbox, Shared, Transmit};
-use crate::flow::{Flow, Protection, WorkerId};
+use crate::flow::{Endpoint, Flow, Protection, WorkerId};
 use crate::metrics::Reason;
 use crate::security::Key;
 use crate::time::Time;
@@ -42,6 +42,8 @@ pub enum Inner<'a> {
 pub struct Esp {
     plain: Vec<u8>,
     reassembly: Reassembly,
+    /// A handset that a NAT has given another port. Its record needs writing.
+    pub(crate) moved: Option<Endpoint>,
 }
 
 impl Esp {
@@ -96,10 +98,13 @@ impl Esp {
             OpenError::Integrity => Reason::EspIntegrity,
             OpenError::Padding => Reason::EspMalformed,
         })?;
-        pair.set_window(window.with(header.sequence));
+        pair.accept(header.sequence);
         // A late packet may be from before the NAT changed its mapping.
-        if encapsulated && header.sequence > window.highest {
-            follow_nat(&shared.sas, set, outer_port);
+        if encapsulated
+            && header.sequence > window.highest
+            && follow_nat(&shared.sas, set, outer_port)
+        {
+            self.moved = Some(set.handset);
         }
 
         let content = match (next_header, encapsulated) {
@@ -234,14 +239,17 @@ fn own_port(shared: &Shared, at_server: bool) -> u16 {
     }
 }
 
-/// All sets of a lineage pass the same NAT, and one may be sent on before it is heard on.
-fn follow_nat(table: &SaTable, set: &Set, port: u16) {
-    if set.state.outer_port.load(Relaxed) != port {
+/// All sets of a lineage pass the same NAT, and one may be sent on before it is heard on. Returns
+/// whether the port is news.
+fn follow_nat(table: &SaTable, set: &Set, port: u16) -> bool {
+    let is_news = set.state.outer_port.load(Relaxed) != port;
+    if is_news {
         table.with_sets(table.key_of(set.handset), |sets| {
             (sets.iter().filter(|known| known.lineage == set.lineage))
                 .for_each(|known| known.state.outer_port.store(port, Relaxed));
         });
     }
+    is_news && set.is_kept()
 }
 
 /// Appends a packet from one of our ports, around the `length` bytes of `protocol` that `write` gives.
@@ -264,7 +272,7 @@ fn seal(
             true => proposal.spi_uc,
             false => proposal.spi_us,
         },
-        sequence: set.pair(at_server).next_sequence()?,
+        sequence: set.next_sequence(&shared.keeping, at_server)?,
     };
     let direction = Direction {
         to_ue: true,

@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
-use mayday_esp::{ReplayWindow, Suite, Transform};
+use mayday_esp::{Header, ReplayWindow, Suite, Transform};
 use smallvec::SmallVec;
 
 use super::Proposal;
+use super::ranges::Ranges;
 use crate::flow::{Endpoint, ListenerId, Sa};
 use crate::metrics::Reason;
 use crate::security::Key;
+use crate::state::Keeping;
 use crate::time::Time;
 
 /// The low bits of our SPIs: the SA ends at our server port; its lane is the emergency one. The
@@ -39,7 +41,8 @@ pub(crate) enum Stage {
 }
 
 impl Stage {
-    const ALL: [Self; 5] = [
+    /// In stored order.
+    pub(super) const ALL: [Self; 5] = [
         Self::Temporary,
         Self::Failed,
         Self::New,
@@ -80,6 +83,7 @@ pub(crate) struct Set {
     pub(super) transform: Transform,
     /// A secret from which its IVs are made.
     pub(super) unique: u64,
+    pub(super) ranges: Ranges,
     pub(super) state: State,
 }
 
@@ -90,6 +94,7 @@ pub(super) struct State {
     /// Where a NAT takes its packets; 0 until one has come.
     pub(super) outer_port: AtomicU16,
     received: AtomicU32,
+    sent: AtomicU32,
     dropped: AtomicU32,
     /// The place of the last drop's reason in [`Reason::ALL`].
     last_drop: AtomicU8,
@@ -118,7 +123,10 @@ pub(crate) struct Summary {
 pub(super) struct Pair {
     highest: AtomicU32,
     seen: AtomicU64,
-    sent: AtomicU32,
+    /// The window is from a store, so it may lack packets that another process took.
+    pub(super) is_stale: AtomicBool,
+    /// The last sequence number.
+    pub(super) sent: AtomicU32,
     /// When a TCP segment last came.
     heard: AtomicU64,
 }
@@ -146,6 +154,26 @@ impl Set {
 
     pub(super) fn pair(&self, at_server: bool) -> &Pair {
         &self.state.pairs[usize::from(at_server)]
+    }
+
+    /// `None` if there is none left.
+    pub(super) fn next_sequence(&self, keeping: &Keeping, at_server: bool) -> Option<u32> {
+        let mut next = None;
+        let advance = |sent| {
+            next = self.ranges.next(keeping, sent);
+            next
+        };
+        (self.pair(at_server).sent)
+            .fetch_update(Relaxed, Relaxed, advance)
+            .ok()?;
+        let count = &self.state.sent;
+        count.store(count.load(Relaxed).saturating_add(1), Relaxed);
+        next
+    }
+
+    /// Whether a store has it, or is to have it.
+    pub(super) fn is_kept(&self) -> bool {
+        self.stage().is_established() || self.ranges.is_shared()
     }
 
     /// The handset's port that belongs with one of ours.
@@ -191,11 +219,7 @@ impl Set {
             ],
             expires: self.expires(),
             received: state.received.load(Relaxed),
-            sent: state
-                .pairs
-                .iter()
-                .map(|pair| u64::from(pair.sent.load(Relaxed)))
-                .sum(),
+            sent: state.sent.load(Relaxed).into(),
             dropped,
             last_drop: (dropped > 0)
                 .then(|| Reason::ALL[usize::from(state.last_drop.load(Relaxed))]),
@@ -225,15 +249,22 @@ impl Pair {
         self.seen.store(window.seen, Relaxed);
     }
 
-    /// `None` once the counter would cycle (RFC 4303 3.3.3).
-    pub(super) fn next_sequence(&self) -> Option<u32> {
-        let next = |sent: u32| sent.checked_add(1);
-        next(self.sent.fetch_update(Relaxed, Relaxed, next).ok()?)
+    /// Notes a genuine packet. The first after a restore shows how far the handset has come.
+    pub(super) fn accept(&self, sequence: u32) {
+        self.set_window(match self.is_stale.load(Relaxed) {
+            true => ReplayWindow::closed_at(sequence),
+            false => self.window().with(sequence),
+        });
+        self.is_stale.store(false, Relaxed);
     }
 
     pub(super) fn hear(&self, now: Time) {
         self.heard.store(now.as_nanos().saturating_add(1), Relaxed);
     }
+}
+
+pub(crate) fn is_in_emergency_lane(packet: &[u8]) -> bool {
+    Header::parse(packet).is_some_and(|header| header.spi & SPI_EMERGENCY != 0)
 }
 
 pub(super) fn in_stage(sets: &[Arc<Set>], stage: Stage) -> Option<&Arc<Set>> {

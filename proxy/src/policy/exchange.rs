@@ -33,6 +33,10 @@ pub enum Command {
     Describe(SessionId, Description),
     /// The last of a session. Every one that was opened gets it, even after an [`Event`].
     Close(SessionId),
+    /// The first of a session that another process opened, with its last [`Event::Accepted`].
+    Resume(SessionId, Box<[u8]>),
+    /// The last of one that another process has changed or ended.
+    Abandon(SessionId),
 }
 
 /// What the first AAR says (TS 29.214 4.4.1).
@@ -77,6 +81,8 @@ pub enum Event {
     Refused,
     /// Its bearer is gone (TS 24.229 5.2.8.1).
     Lost,
+    /// A PCRF has accepted it as it stands. The bytes are for its dialog's record.
+    Accepted(Box<[u8]>),
 }
 
 /// As the AAA has them (TS 29.214 5.6.2). Each is empty if it is unknown.
@@ -111,7 +117,11 @@ struct Lane {
 impl Command {
     /// Its session.
     pub fn session(&self) -> SessionId {
-        let (Self::Open(session, _) | Self::Describe(session, _) | Self::Close(session)) = self;
+        let (Self::Open(session, _)
+        | Self::Describe(session, _)
+        | Self::Close(session)
+        | Self::Resume(session, _)
+        | Self::Abandon(session)) = self;
         *session
     }
 
@@ -128,7 +138,8 @@ impl Command {
                             .sum::<usize>()
                 }
                 Self::Describe(_, description) => description.sdp.len(),
-                Self::Close(_) => 0,
+                Self::Resume(_, bytes) => bytes.len(),
+                Self::Close(_) | Self::Abandon(_) => 0,
             }
     }
 }
@@ -143,10 +154,11 @@ impl Exchange {
         }
     }
 
-    /// Returns whether there was room. There always is for [`Command::Close`].
+    /// Returns whether there was room. There always is for the last of a session.
     pub(crate) fn post(&self, command: Command) -> bool {
         let lane = &self.commands[usize::from(!command.session().emergency)];
-        let has_room = matches!(command, Command::Close(_)) || lane.bytes.load(Relaxed) < BYTES;
+        let has_room = matches!(command, Command::Close(_) | Command::Abandon(_))
+            || lane.bytes.load(Relaxed) < BYTES;
         if has_room {
             lane.bytes.fetch_add(command.size(), Relaxed);
             lane.commands.push(command);

@@ -7,6 +7,7 @@ use crate::engine::Shared;
 use crate::flow::Side;
 use crate::metrics::Reason;
 use crate::security::Key;
+use crate::state::format;
 use crate::wire::local::{Hangup, Participant};
 use crate::wire::request::{Request, is_target_refresh, sdp_of};
 
@@ -22,6 +23,8 @@ pub(crate) struct Session {
     call_id: Box<[u8]>,
     /// The far party, then the handset.
     parties: [Participant; 2],
+    /// What the last [`Event::Accepted`](super::Event::Accepted) gave.
+    pub(crate) rx: Option<Box<[u8]>>,
 }
 
 impl Session {
@@ -32,6 +35,7 @@ impl Session {
             invite,
             call_id: kept(Some(request.call_id)),
             parties: Default::default(),
+            rx: None,
         };
         session.learn_from(request);
         session
@@ -71,6 +75,49 @@ impl Session {
         if self.is_open {
             shared.rx.post(Command::Close(self.id));
         }
+    }
+
+    /// Forgets it without a word to the PCRF.
+    pub(crate) fn abandon(&self, shared: &Shared) {
+        if self.is_open {
+            shared.rx.post(Command::Abandon(self.id));
+        }
+    }
+
+    pub(crate) fn keep(&self) -> format::Session {
+        let [far, near] = self.parties.each_ref().map(|party| format::Party {
+            address: party.address.clone(),
+            target: party.target.clone(),
+            cseq: party.cseq,
+        });
+        format::Session {
+            invite: self.invite,
+            call_id: self.call_id.clone(),
+            far,
+            near,
+            rx: self.rx.clone(),
+        }
+    }
+
+    /// `None` if there is no PCRF any more, or none had accepted it.
+    pub(crate) fn restore(
+        shared: &Shared,
+        id: SessionId,
+        stored: format::Session,
+    ) -> Option<Box<Self>> {
+        let rx = stored.rx.filter(|_| shared.config.pcrf.is_some())?;
+        Some(Box::new(Self {
+            id,
+            is_open: shared.rx.post(Command::Resume(id, rx.clone())),
+            invite: stored.invite,
+            call_id: stored.call_id,
+            parties: [stored.far, stored.near].map(|party| Participant {
+                address: party.address,
+                target: party.target,
+                cseq: party.cseq,
+            }),
+            rx: Some(rx),
+        }))
     }
 
     /// The BYE that the other party would send.

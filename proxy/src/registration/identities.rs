@@ -5,6 +5,7 @@ use std::sync::Arc;
 use mayday_sip::{HeaderName, Message, NameAddr, Uri, parse_ip, unescape};
 
 use super::wildcard;
+use crate::state::format;
 use crate::wire::text::put;
 
 /// The most identities kept from one P-Associated-URI.
@@ -115,6 +116,35 @@ impl Identities {
                 flags,
             })
         })
+    }
+
+    pub(super) fn keep(&self) -> Vec<format::Identity> {
+        let stored = |known: Identity| format::Identity {
+            name_addr: known.name_addr.into(),
+            uri_start: (known.name_addr.len() - known.uri.len() - 1) as u16,
+            flags: known.flags,
+        };
+        self.iter().map(stored).collect()
+    }
+
+    pub(super) fn restore(stored: &[format::Identity]) -> Option<Self> {
+        let mut packed = Vec::with_capacity(
+            stored
+                .iter()
+                .map(|it| size_of::<Head>() + it.name_addr.len())
+                .sum(),
+        );
+        for identity in stored.iter().take(MAX_IDENTITIES) {
+            let length = u16::try_from(identity.name_addr.len()).ok()?;
+            (1..length).contains(&identity.uri_start).then_some(())?;
+            let ([a, b], [c, d]) = (length.to_le_bytes(), identity.uri_start.to_le_bytes());
+            put!(
+                &mut packed,
+                &[a, b, c, d, identity.flags][..],
+                &*identity.name_addr
+            );
+        }
+        (!packed.is_empty()).then(|| Self(packed.into()))
     }
 
     /// As the value of P-Associated-URI.

@@ -125,7 +125,7 @@ impl Registering {
         let credentials = Credentials::of(message).ok_or(Refusal::malformed("Authorization"))?;
         let private = credentials
             .username
-            .map_or(public, |username| keys.key(("private", username)));
+            .map_or(public, |username| keys.lasting_key(username));
         // GIBA authenticates by the address in the bottom Via, which must be the one that we checked.
         if credentials.username.is_none() && message.values(HeaderName::Via).nth(1).is_some() {
             return Err(Refusal::malformed("Via"));
@@ -240,19 +240,19 @@ impl Registering {
 
 fn public_key(keys: &Keys, identity: &[u8]) -> Key {
     match Uri::parse(identity) {
-        Ok(Uri::Sip(uri)) => keys.key((uri.user, host_key(keys, uri.host))),
+        Ok(Uri::Sip(uri)) => keys.lasting_key((uri.user, host_key(keys, uri.host))),
         _ => keys.caseless_key(identity),
     }
 }
 
 /// Stands for the host and port of a handset's Via, which an association binds (TS 24.229 5.2.2.3).
 fn sent_by(keys: &Keys, top: &TopVia) -> Key {
-    keys.key((host_key(keys, top.via.host), top.source.flow.listening_port))
+    keys.lasting_key((host_key(keys, top.via.host), top.source.flow.listening_port))
 }
 
 /// The same for every spelling of a name or an address.
 fn host_key(keys: &Keys, host: &[u8]) -> Key {
-    parse_ip(host).map_or_else(|| keys.caseless_key(host), |ip| keys.key(ip))
+    parse_ip(host).map_or_else(|| keys.caseless_key(host), |ip| keys.lasting_key(ip))
 }
 
 impl Subscriber {

@@ -62,9 +62,9 @@ impl<'a> Mechanism<'a> {
         // A sum, since their order does not count.
         let sum = params.fold(0u64, |sum, param| {
             let value = keys.caseless_key(without_idle_zeros(param.unquoted()));
-            sum.wrapping_add(keys.key((keys.caseless_key(param.name), value)).0)
+            sum.wrapping_add(keys.lasting_key((keys.caseless_key(param.name), value)).0)
         });
-        keys.key((keys.caseless_key(self.name), sum))
+        keys.lasting_key((keys.caseless_key(self.name), sum))
     }
 }
 
@@ -75,7 +75,7 @@ pub(crate) fn meaning<'a>(
     list: impl IntoIterator<Item = Mechanism<'a>>,
 ) -> Option<Key> {
     (list.into_iter()).fold(None, |before, mechanism| {
-        Some(keys.key((before, mechanism.meaning(keys))))
+        Some(keys.lasting_key((before, mechanism.meaning(keys))))
     })
 }
 

@@ -4,6 +4,8 @@ use std::hash::{BuildHasher, Hash, Hasher};
 
 use siphasher::sip::{SipHasher13, SipHasher24};
 
+use super::lasting::Lasting;
+
 /// A keyed hash that stands for what was hashed. At 64 bits, a new entry in a table of ten million
 /// meets an equal key less than once in 10^12 times.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -24,14 +26,21 @@ impl Keys {
         }
     }
 
+    /// Only for this process. All other keys are the same in every release.
     pub(crate) fn key(&self, value: impl Hash) -> Key {
         Key(self.hash_one(value))
     }
 
-    /// The key of `value` and some texts, none of which holds a bare line feed.
-    pub(crate) fn texts_key<const N: usize>(&self, value: impl Hash, texts: [&[u8]; N]) -> Key {
+    pub(crate) fn lasting_key(&self, value: impl Lasting) -> Key {
         let mut hasher = self.table;
-        value.hash(&mut hasher);
+        value.feed(&mut hasher);
+        Key(hasher.finish())
+    }
+
+    /// The key of `value` and some texts, none of which holds a bare line feed.
+    pub(crate) fn texts_key<const N: usize>(&self, value: impl Lasting, texts: [&[u8]; N]) -> Key {
+        let mut hasher = self.table;
+        value.feed(&mut hasher);
         // The hasher charges by the write, so texts of the usual size go in one.
         let (mut joined, mut length) = ([b'\n'; 160], 0);
         for text in texts {
@@ -40,7 +49,7 @@ impl Keys {
                     room[..text.len()].copy_from_slice(text);
                     length += room.len();
                 }
-                None => (length, text).hash(&mut hasher),
+                None => (length as u64, text).feed(&mut hasher),
             }
         }
         hasher.write(&joined[..length]);
@@ -48,9 +57,9 @@ impl Keys {
     }
 
     /// The key of `value` and of text that is not in one piece.
-    pub(crate) fn bytes_key(&self, value: impl Hash, text: impl Iterator<Item = u8>) -> Key {
+    pub(crate) fn bytes_key(&self, value: impl Lasting, text: impl Iterator<Item = u8>) -> Key {
         let mut hasher = self.table;
-        value.hash(&mut hasher);
+        value.feed(&mut hasher);
         text.for_each(|byte| hasher.write_u8(byte));
         Key(hasher.finish())
     }
@@ -60,9 +69,9 @@ impl Keys {
         self.bytes_key((), text.iter().map(u8::to_ascii_lowercase))
     }
 
-    pub(super) fn mac(&self, value: impl Hash) -> u64 {
+    pub(super) fn mac(&self, value: impl Lasting) -> u64 {
         let mut hasher = self.mac;
-        value.hash(&mut hasher);
+        value.feed(&mut hasher);
         hasher.finish()
     }
 }

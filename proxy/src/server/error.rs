@@ -22,6 +22,7 @@ pub(super) enum Cause {
     Admin(SocketAddr, io::Error),
     Tunnel(io::Error),
     Uring(io::Error),
+    State(String),
     /// What could not be done, to follow "cannot".
     System(&'static str, io::Error),
 }
@@ -95,6 +96,7 @@ impl fmt::Display for StartError {
                     explain_uring(error)
                 )
             }
+            Cause::State(why) => f.write_str(why),
             Cause::System(action, error) => write!(f, "cannot {action}: {error}"),
         }
     }

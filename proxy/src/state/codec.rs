@@ -35,7 +35,10 @@ impl Clock {
 
     /// What is past becomes the present.
     pub(crate) fn time(self, date: u64) -> Time {
-        self.now + Duration::from_millis(date.saturating_sub(self.calendar))
+        match date {
+            u64::MAX => Time::NEVER,
+            _ => self.now + Duration::from_millis(date.saturating_sub(self.calendar)),
+        }
     }
 }
 
@@ -78,6 +81,18 @@ impl<'a> Reader<'a> {
     pub(crate) fn choice<T: Copy>(&mut self, all: &[T]) -> Option<T> {
         all.get(usize::from(self.get::<u8>()?)).copied()
     }
+}
+
+pub(crate) fn encode(value: &impl Field) -> Vec<u8> {
+    let mut out = Vec::with_capacity(512);
+    value.write(&mut out);
+    out
+}
+
+/// `None` unless `bytes` are exactly one value.
+pub(crate) fn decode<T: Field>(bytes: &[u8]) -> Option<T> {
+    let mut input = Reader(bytes);
+    input.get().filter(|_| input.0.is_empty())
 }
 
 pub(crate) fn write_text(out: &mut Vec<u8>, text: &[u8]) {
@@ -149,6 +164,17 @@ impl<T: Field> Field for Option<T> {
             true => input.get().map(Some),
             false => Some(None),
         }
+    }
+}
+
+impl<T: Field> Field for Vec<T> {
+    fn write(&self, out: &mut Vec<u8>) {
+        (self.len() as u16).write(out);
+        self.iter().for_each(|item| item.write(out));
+    }
+
+    fn read(input: &mut Reader) -> Option<Self> {
+        (0..input.get::<u16>()?).map(|_| input.get()).collect()
     }
 }
 

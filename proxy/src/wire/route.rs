@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
-use mayday_sip::{NameAddr, SipUri, Uri, parse_ip};
+use mayday_sip::{List, NameAddr, SipUri, Uri, parse_ip};
 
 use super::text::put;
 use crate::config::Config;
 use crate::engine::Shared;
 use crate::flow::{Destination, Endpoint, Side, Transport};
 use crate::pool::{Hop, PeerSet, Peers};
+use crate::state::codec::StoredFlow;
+use crate::state::format;
 use crate::time::Time;
 
 /// The way into the core that a handset's requests must take.
@@ -54,6 +56,23 @@ impl RouteSet {
             next_hop: next_hop.unwrap_or(otherwise),
             named,
         }
+    }
+
+    pub(crate) fn keep(&self, config: &Config) -> format::Route {
+        format::Route {
+            values: self.values.clone(),
+            next_hop: StoredFlow::of(config, self.next_hop),
+        }
+    }
+
+    /// `None` if no listener can reach its next hop any more.
+    pub(crate) fn restore(shared: &Shared, stored: format::Route) -> Option<Self> {
+        let next_hop = stored.next_hop.resolve(&shared.config, Side::Core)?;
+        let first = Self::new(shared, List::new(&stored.values).take(1), next_hop);
+        Some(Self {
+            values: stored.values,
+            ..first
+        })
     }
 
     /// The route that has `uri` alone, or nothing if that is empty.

@@ -8,14 +8,14 @@ use mayday_diameter::{Writer, avp, flow_status, flow_usage};
 use super::sdp::{self, Media};
 use crate::policy::Description;
 
-const HANDSET: usize = 0;
-const FAR_PARTY: usize = 1;
+pub(super) const HANDSET: usize = 0;
+pub(super) const FAR_PARTY: usize = 1;
 
 #[derive(Default)]
 pub(super) struct Negotiation {
     /// What holds, by party.
-    current: [Option<Box<[Media]>>; 2],
-    offerer: usize,
+    pub(super) current: [Option<Box<[Media]>>; 2],
+    pub(super) offerer: usize,
     /// A later offer that waits for its answer, and whose it is.
     proposed: Option<(usize, Box<[Media]>)>,
 }

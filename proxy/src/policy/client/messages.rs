@@ -41,7 +41,7 @@ pub(super) fn write_request(
         .or(local.config.destination_realm.as_deref().map(str::as_bytes))
         .unwrap_or(&peer.origin.realm);
     encode(&mut peer.output, header, |avps| {
-        avps.bytes(avp::SESSION_ID, local.session_id(session.id.into()));
+        avps.bytes(avp::SESSION_ID, local.session_id(session));
         avps.unsigned(avp::AUTH_APPLICATION_ID, application::RX);
         local.node.write_origin(avps);
         avps.bytes(avp::DESTINATION_REALM, realm);

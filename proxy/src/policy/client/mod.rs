@@ -5,6 +5,7 @@
 
 mod failures;
 mod health;
+mod kept;
 mod media;
 mod messages;
 mod peer;
@@ -60,6 +61,8 @@ struct Local {
     node: Node,
     /// The start of each Session-Id (RFC 6733 8.8).
     prefix: String,
+    /// The sessions that other processes opened, by Session-Id.
+    inherited: BTreeMap<Box<[u8]>, Name>,
     last_id: u32,
     events: Vec<(SessionId, Event)>,
     stop_by: Option<Time>,
@@ -75,12 +78,20 @@ impl Local {
         self.events.push((session, event));
     }
 
-    fn session_id(&self, name: Name) -> String {
-        format!("{}{}.{}", self.prefix, name.worker, name.serial)
+    fn session_id(&self, session: &Session) -> Vec<u8> {
+        let SessionId { worker, serial, .. } = session.id;
+        match &session.inherited {
+            Some(id) => id.to_vec(),
+            None => format!("{}{}.{serial}", self.prefix, worker.0).into(),
+        }
     }
 
     fn name_in(&self, message: &Message) -> Option<Name> {
-        let id = str::from_utf8(message.avps.bytes(avp::SESSION_ID)?).ok()?;
+        let id = message.avps.bytes(avp::SESSION_ID)?;
+        if let Some(&name) = self.inherited.get(id) {
+            return Some(name);
+        }
+        let id = str::from_utf8(id).ok()?;
         let (worker, serial) = id.strip_prefix(&self.prefix)?.split_once('.')?;
         Some(Name {
             serial: serial.parse().ok()?,
@@ -101,6 +112,9 @@ pub(crate) struct Client {
     /// Peers that have come up, or gone down for that reason, and are not logged yet.
     news: Vec<(SocketAddr, Option<String>)>,
     is_disconnecting: bool,
+    /// Whether the workers are told what a successor needs.
+    is_kept: bool,
+    is_standby: bool,
 }
 
 impl Client {
@@ -116,6 +130,7 @@ impl Client {
                 prefix: format!("{};{started};{random};", config.origin_host),
                 // RFC 6733 3, on End-to-End Identifiers.
                 last_id: started << 20 | random >> 12,
+                inherited: BTreeMap::new(),
                 events: Vec::new(),
                 stop_by: None,
                 config: config.clone(),
@@ -127,6 +142,22 @@ impl Client {
             failures: Failures::default(),
             news: Vec::new(),
             is_disconnecting: false,
+            is_kept: false,
+            is_standby: false,
+        }
+    }
+
+    /// Lets the sessions outlast this process. A new Origin-State-Id would tell the PCRF that they
+    /// are lost (RFC 6733 8.16), so it is the time at which the state was `created`.
+    pub(crate) fn keep_sessions(&mut self, created: u32) {
+        (self.is_kept, self.local.node.state) = (true, created);
+    }
+
+    /// A standby has the sessions but no connection, since the active node has our Origin-Host.
+    pub(crate) fn set_standby(&mut self, now: Time, is_standby: bool) {
+        if std::mem::replace(&mut self.is_standby, is_standby) != is_standby {
+            let until = if is_standby { Time::NEVER } else { now };
+            (self.peers.iter_mut()).for_each(|peer| peer.suspend(now, until));
         }
     }
 
@@ -141,6 +172,8 @@ impl Client {
                 session.close(now);
                 self.ending.insert((now, name));
             }
+            (Command::Resume(id, bytes), None) => self.resume(id, &bytes),
+            (Command::Abandon(_), _) => return self.remove(name),
             _ => return,
         }
         self.advance(now, name);
@@ -254,11 +287,14 @@ impl Client {
         self.peers.iter().any(|peer| peer.health() != Health::Down)
     }
 
-    /// Begins to end all sessions, and then all connections.
-    pub(crate) fn stop(&mut self, now: Time) {
+    /// Begins to end all sessions, unless they have a `successor`, and then all connections.
+    pub(crate) fn stop(&mut self, now: Time, successor: bool) {
         if self.local.stop_by.is_none() {
             self.local.stop_by = Some(now + STOP_TIME);
-            let open: Vec<_> = self.sessions.values().map(|session| session.id).collect();
+            let open: Vec<_> = (self.sessions.values())
+                .filter(|_| !successor)
+                .map(|session| session.id)
+                .collect();
             for id in open {
                 self.handle_command(now, Command::Close(id));
             }
@@ -348,6 +384,9 @@ impl Client {
         self.update(now, name, |session, local| {
             session.handle_answer(local, (index, origin), task, code, answer);
         });
+        if self.is_kept && result::is_success(code) {
+            self.keep(name);
+        }
     }
 
     /// Acts on a change in the health of a peer.
@@ -464,6 +503,12 @@ impl Client {
             return;
         };
         session.fail(&mut self.local);
+        // A later record of the same call may have taken the name.
+        if let Some(id) = &session.inherited
+            && self.local.inherited.get(id) == Some(&name)
+        {
+            self.local.inherited.remove(id);
+        }
         self.timers.remove(&(session.timer, name));
         if let Some(closed) = session.closed {
             self.ending.remove(&(closed, name));

@@ -180,6 +180,12 @@ impl Peer {
         (self.input, self.output) = Default::default();
     }
 
+    /// Closes the connection, and makes the next attempt at `until`.
+    pub(super) fn suspend(&mut self, now: Time, until: Time) {
+        self.close(now, "");
+        (self.deadline, self.backoff) = (until, BACKOFF[0]);
+    }
+
     /// RFC 6733 5.4.
     pub(super) fn disconnect(&mut self, now: Time, local: &mut Local) {
         if self.health() == Health::Down {

@@ -45,6 +45,8 @@ impl Peers {
 
 pub(super) struct Session {
     pub(super) id: SessionId,
+    /// Its Session-Id, if another process made that.
+    pub(super) inherited: Option<Box<[u8]>>,
     /// Its description has moved to `media`.
     pub(super) opening: Box<Opening>,
     pub(super) media: Negotiation,
@@ -52,7 +54,7 @@ pub(super) struct Session {
     version: u32,
     settled: u32,
     /// The PCRF that has accepted it, and the peer through which.
-    home: Option<(usize, Rc<Origin>)>,
+    pub(super) home: Option<(usize, Rc<Origin>)>,
     /// Those that have had an AAR and may have acted on it. Each is owed an STR.
     holders: Peers,
     /// Whether the AAR in flight made its peer a holder.
@@ -65,7 +67,7 @@ pub(super) struct Session {
     /// The wait before the last try. Zero until no peer could deliver a request.
     pause: Duration,
     retry_at: Option<Time>,
-    is_authorised: bool,
+    pub(super) is_authorised: bool,
     /// Whether the worker has been told to end the call.
     pub(super) is_released: bool,
     /// Media components without a bearer, each with the end of its grace.
@@ -84,6 +86,7 @@ impl Session {
         Self {
             id,
             version: u32::from(has_offer || opening.service.is_some() || opening.wants_identities),
+            inherited: None,
             opening,
             media,
             settled: 0,
@@ -102,6 +105,12 @@ impl Session {
             place: None,
             timer: Time::NEVER,
         }
+    }
+
+    /// A PCRF has accepted it as it is.
+    pub(super) fn settle_at(&mut self, peer: usize, origin: Rc<Origin>) {
+        (self.home, self.settled) = (Some((peer, origin)), self.version);
+        self.holders.set(peer, true);
     }
 
     pub(super) fn describe(&mut self, description: &Description) {

@@ -195,7 +195,8 @@ impl Bench {
     }
 
     fn tell(&mut self, id: SessionId, action: u32, component: u32) {
-        let session = self.client.local.session_id(id.into());
+        let session = (self.client.local).session_id(&self.client.sessions[&id.into()]);
+        let session = String::from_utf8(session).unwrap();
         let code = self.ask((application::RX, command::RE_AUTH), &session, |avps| {
             avps.unsigned(avp::SPECIFIC_ACTION, action);
             avps.group(avp::FLOWS, |flows| {
@@ -677,7 +678,7 @@ fn an_answer_without_a_result_still_earns_an_str() {
 fn stopping_ends_the_sessions_and_then_the_connections() {
     let mut bench = Bench::new(2);
     bench.call(false);
-    bench.client.stop(bench.now);
+    bench.client.stop(bench.now, false);
     bench.serve(0, command::SESSION_TERMINATION, 2001);
     bench.client.handle_timeout(bench.now);
     bench.serve(0, command::DISCONNECT_PEER, 2001);

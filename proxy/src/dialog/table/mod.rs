@@ -1,9 +1,12 @@
 //! The dialogs of one worker.
 
+mod kept;
+
 use std::time::Duration;
 
 use mayday_sip::{HeaderName, Method, NameAddr};
 
+pub(crate) use self::kept::icid_of;
 use super::directory::gruu_key;
 use super::{
     Dialog, DialogUse, Effect, Icid, Leg, LegId, LegState, Outcome, Party, Role, route_of_request,
@@ -13,6 +16,7 @@ use crate::flow::{Endpoint, Side};
 use crate::policy::{Session, SessionId};
 use crate::registration::Registrations;
 use crate::security::Key;
+use crate::state::Note;
 use crate::table::{Recent, Resolution, Slot, Table};
 use crate::time::Time;
 use crate::wire::request::{Request, is_target_refresh};
@@ -30,6 +34,7 @@ pub(crate) struct Dialogs {
     released: Recent<()>,
     /// How many are no subscriptions.
     calls: usize,
+    pub(crate) notes: Vec<Note>,
 }
 
 /// The dialog that a request claims to belong to.
@@ -46,6 +51,7 @@ impl Dialogs {
             table: Table::new(Resolution::COARSE),
             released: Recent::new(),
             calls: 0,
+            notes: Vec::new(),
         }
     }
 
@@ -98,7 +104,7 @@ impl Dialogs {
                 let generation = displaced
                     .as_ref()
                     .map_or(0, |dialog| dialog.generation.wrapping_add(1));
-                displaced.inspect(|dialog| self.forget(shared, dialog));
+                displaced.inspect(|dialog| self.forget(shared, key, dialog));
                 if emergency {
                     shared.directory.count_flow(flow.name(), 1);
                 }
@@ -116,6 +122,7 @@ impl Dialogs {
                     inner_subscriptions: 0,
                     creating,
                     generation,
+                    born: 0,
                     expires,
                     session_expires: Time::NEVER,
                     legs,
@@ -237,6 +244,7 @@ impl Dialogs {
             }
         }
         let effect = dialog.handle_request(shared, now, request);
+        dialog.note_change(found.key, &mut self.notes);
         let used = effect.map(|effect| DialogUse {
             dialog: found.key,
             generation: dialog.generation,
@@ -276,7 +284,10 @@ impl Dialogs {
         }
         if dialog.is_over() {
             self.remove(shared, slot);
-        } else if dialog.subscription || dialog.session_expires < now + SWEEP {
+            return;
+        }
+        dialog.note_change(used.dialog, &mut self.notes);
+        if dialog.subscription || dialog.session_expires < now + SWEEP {
             let review = next_review(dialog, now);
             self.table.schedule(slot, now, review);
         }
@@ -295,9 +306,8 @@ impl Dialogs {
         };
         let alive = self.table.get(slot).filter(|dialog| {
             (dialog.deadline() > now || dialog.creating > 0)
-                && dialog
-                    .reach(&shared.registry.pin(), registrations, now)
-                    .is_some()
+                && (shared.keeping.is_restoring()
+                    || (dialog.reach(&shared.registry.pin(), registrations, now)).is_some())
         });
         match alive.map(|dialog| next_review(dialog, now)) {
             Some(review) if review > now => self.table.schedule(slot, now, review),
@@ -316,13 +326,13 @@ impl Dialogs {
     }
 
     fn remove(&mut self, shared: &Shared, slot: Slot) -> Option<Dialog> {
-        self.table
-            .remove(slot)
-            .inspect(|dialog| self.forget(shared, dialog))
+        let key = self.table.key(slot)?;
+        (self.table.remove(slot)).inspect(|dialog| self.forget(shared, key, dialog))
     }
 
     /// Undoes what `dialog` has left outside the table.
-    fn forget(&mut self, shared: &Shared, dialog: &Dialog) {
+    fn forget(&mut self, shared: &Shared, key: Key, dialog: &Dialog) {
+        dialog.note_end(key, &mut self.notes);
         self.calls -= usize::from(!dialog.subscription);
         if let Some(session) = &dialog.session {
             session.close(shared);

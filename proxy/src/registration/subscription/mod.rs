@@ -1,6 +1,8 @@
 //! Our subscriptions to the reg event: one for each handset with a normal registration
 //! (TS 24.229 5.2.3, RFC 3680, RFC 6665). No registration depends on them.
 
+mod kept;
+
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,6 +15,8 @@ use crate::dialog::{route_of_request, route_of_response};
 use crate::engine::Shared;
 use crate::flow::{Destination, Endpoint};
 use crate::security::{Key, Keys};
+use crate::state::Note;
+use crate::state::format::Name;
 use crate::table::{Resolution, Slot, Table};
 use crate::time::Time;
 use crate::wire::request::{Request, delta_seconds, other_field, tag_of};
@@ -51,6 +55,7 @@ pub(crate) struct Subscriptions {
     last_id: Key,
     /// Most subscriptions have the same notifier, so they share one copy.
     notifiers: HashMap<Key, Arc<Notifier>, Keys>,
+    pub(super) notes: Vec<Note>,
 }
 
 pub(crate) struct Subscription {
@@ -119,6 +124,7 @@ impl Subscriptions {
             ready: VecDeque::new(),
             unanswered: 0,
             last_id: seed,
+            notes: Vec::new(),
             notifiers: HashMap::with_hasher(keys.clone()),
         }
     }
@@ -298,6 +304,7 @@ impl Subscriptions {
             return Some((registration, None));
         }
         dialog.notified = Some(notify.cseq);
+        self.notes.push(Note::changed(Name::Handset(handset)));
         // RFC 3680 5.2.
         let document = document.filter(|document| Some(document.version) >= dialog.version);
         let mut has_gap = false;
@@ -361,6 +368,8 @@ impl Subscriptions {
 
     fn remove(&mut self, slot: Slot) -> Option<Subscription> {
         let mut subscription = self.table.remove(slot)?;
+        self.notes
+            .push(Note::changed(Name::Handset(subscription.handset)));
         let phase = std::mem::replace(&mut subscription.phase, Phase::Resting);
         self.unanswered -= usize::from(phase == Phase::Unanswered);
         Some(subscription)
@@ -371,6 +380,8 @@ impl Subscriptions {
             self.unanswered += usize::from(phase == Phase::Unanswered);
             self.unanswered -= usize::from(subscription.phase == Phase::Unanswered);
             (subscription.phase, subscription.due) = (phase, due);
+            self.notes
+                .push(Note::changed(Name::Handset(subscription.handset)));
             self.table.schedule(slot, now, due);
         }
     }
@@ -443,22 +454,26 @@ impl Subscriptions {
         let contact = message.values(HeaderName::Contact).next().and_then(uri_in);
         let target = contact.filter(|uri| Uri::parse(uri).is_ok());
         let target = target.or_else(|| uri_in(to)).unwrap_or_default().into();
-        let key = (shared.keys).key((&target, &route.values, route.next_hop.remote));
-        if self.notifiers.len() == MAX_SHARED_NOTIFIERS {
-            self.notifiers.clear();
-        }
-        let notifier = self.notifiers.entry(key);
-        let notifier = notifier.or_insert_with(|| Arc::new(Notifier { target, route }));
+        let notifier = self.share(&shared.keys, target, route);
         if let Some(subscription) = self.table.get_mut(slot) {
             let expires = subscription.established().map(|dialog| dialog.expires);
             subscription.state = State::Established(Box::new(Established {
                 to: to.into(),
-                notifier: notifier.clone(),
+                notifier,
                 notified: None,
                 version: None,
                 expires: expires.unwrap_or_default(),
             }));
         }
+    }
+
+    fn share(&mut self, keys: &Keys, target: Box<[u8]>, route: RouteSet) -> Arc<Notifier> {
+        let key = keys.key((&target, &route.values, route.next_hop.remote));
+        if self.notifiers.len() == MAX_SHARED_NOTIFIERS {
+            self.notifiers.clear();
+        }
+        let notifier = self.notifiers.entry(key);
+        (notifier.or_insert_with(|| Arc::new(Notifier { target, route }))).clone()
     }
 
     fn new_id(&mut self, keys: &Keys) -> DialogId {

@@ -1,18 +1,24 @@
 //! Makes, establishes, changes over and ends sets of SAs (TS 24.229 5.2.2.2, TS 33.203 7.4.2a).
 
+mod kept;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use mayday_esp::Transform;
+use smallvec::SmallVec;
 
 use super::proposal::LEAST_SPI;
+use super::ranges::Ranges;
 use super::set::{self, SPI_EMERGENCY, SPI_FLAG_BITS, SPI_SERVER, Set, Sets, State};
 use super::{Negotiation, Proposal, Stage};
 use crate::engine::Shared;
 use crate::flow::{Endpoint, Protection, Transport, owner, steering_hash};
 use crate::registration::Exchange;
 use crate::security::{Key, session_keys};
+use crate::state::Note;
+use crate::state::format::Name;
 use crate::table::{Resolution, Table};
 use crate::time::Time;
 
@@ -32,6 +38,7 @@ pub(crate) struct Lifecycle {
     attempts: Table<Key>,
     /// How many secret numbers have been drawn.
     draws: u64,
+    pub(crate) notes: Vec<Note>,
 }
 
 impl Lifecycle {
@@ -41,6 +48,7 @@ impl Lifecycle {
             client_ports: Table::new(Resolution::COARSE),
             attempts: Table::new(Resolution::COARSE),
             draws: 0,
+            notes: Vec::new(),
         }
     }
 
@@ -112,6 +120,7 @@ impl Lifecycle {
                 is_initial: negotiation.carrier.is_none() || negotiation.is_initial,
                 transform: Transform::new(proposal.suite, &keys),
                 unique: self.draw(shared, handset),
+                ranges: Ranges::default(),
                 state: State::default(),
             });
             // All four have the same keys, so a packet could be reflected (TS 33.203 7.2).
@@ -137,7 +146,10 @@ impl Lifecycle {
 
     fn draw(&mut self, shared: &Shared, handset: Endpoint) -> u64 {
         self.draws += 1;
-        shared.keys.key(("draw", handset, self.draws)).0
+        shared
+            .keys
+            .key(("draw", shared.keeping.run, handset, self.draws))
+            .0
     }
 
     fn draw_spi(&mut self, shared: &Shared, handset: Endpoint) -> u32 {
@@ -231,8 +243,19 @@ impl Lifecycle {
         if let Some(slot) = attempt(&sets).and_then(|attempt| self.attempts.find(attempt)) {
             self.attempts.remove(slot);
         }
+        let kept = |sets: &Sets| -> SmallVec<[_; 4]> {
+            let kept = sets.iter().filter(|set| set.is_kept());
+            kept.map(|set| (set.spi, set.stage(), set.expires()))
+                .collect()
+        };
+        let were_kept = kept(&sets);
         change(&mut sets);
         let deadline = age(shared, now, &mut sets);
+        if kept(&sets) != were_kept
+            && let Some(set) = sets.first().or(before.first())
+        {
+            self.notes.push(Note::changed(Name::Handset(set.handset)));
+        }
         if let Some(attempt) = attempt(&sets) {
             let slot = self.attempts.reserve(attempt);
             self.attempts.put(slot, key);

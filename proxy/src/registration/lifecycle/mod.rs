@@ -1,6 +1,8 @@
 //! Makes, renews and ends registrations, as the registrar's answers and the clock say
 //! (TS 24.229 5.2.2.1, 5.2.5.1).
 
+mod kept;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,6 +21,8 @@ use crate::ipsec::Lifecycle;
 use crate::journal::{private_user, sender_of, user_key};
 use crate::security::agreement::Agreement;
 use crate::security::{Key, Keys};
+use crate::state::Note;
+use crate::state::format::Name;
 use crate::table::{Resolution, Table};
 use crate::time::Time;
 use crate::wire::keep_alive::requires_outbound;
@@ -44,6 +48,7 @@ pub(crate) struct Registrations {
     pub(crate) moves: Moves,
     pub(crate) sas: Lifecycle,
     pub(crate) subscriptions: Subscriptions,
+    notes: Vec<Note>,
 }
 
 /// A REGISTER and its final response.
@@ -59,9 +64,11 @@ pub(crate) struct Exchange<'a> {
 }
 
 impl Registrations {
-    pub(crate) fn new(keys: &Keys, worker: WorkerId) -> Self {
+    pub(crate) fn new(shared: &Shared, worker: WorkerId) -> Self {
+        let keys = &shared.keys;
         Self {
-            subscriptions: Subscriptions::new(keys, keys.key(("reg", worker))),
+            subscriptions: Subscriptions::new(keys, keys.key(("reg", shared.keeping.run, worker))),
+            notes: Vec::new(),
             expiry: Table::new(Resolution::COARSE),
             devices: Table::new(Resolution::COARSE),
             routes: HashMap::with_hasher(keys.clone()),
@@ -156,6 +163,8 @@ impl Registrations {
             }
             _ => return,
         }
+        // A store that we could not read yet may have what has ended here.
+        self.notes.push(Note::changed(Name::Handset(handset)));
         if let Some(known) = known {
             self.store(
                 shared,
@@ -335,6 +344,10 @@ impl Registrations {
             self.expiry.schedule(slot, now, next_expiry(&association));
         }
         let handset = association.handset;
+        self.notes.push(Note::Changed {
+            name: Name::Handset(handset),
+            emergency: association.registrations.iter().any(|known| known.sos),
+        });
         if handset.is_protected() && association.registrations.is_empty() {
             // They outlast the transaction that ended it (TS 24.229 5.2.5.1).
             (self.sas).end(shared, now, handset, now + shared.config.timers.timeout());
