@@ -12,6 +12,7 @@ mod outputs;
 mod pcrf;
 mod presets;
 mod reader;
+mod redis;
 mod restart;
 mod schema;
 mod sections;
@@ -33,6 +34,7 @@ pub use model::Config;
 pub(crate) use model::*;
 pub(crate) use outputs::Trace;
 pub(crate) use pcrf::Pcrf;
+pub(crate) use redis::{Login, Redis, RedisTls, StateKey};
 pub(crate) use state::{Location, State};
 pub(crate) use tls::Tls;
 

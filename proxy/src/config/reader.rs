@@ -39,7 +39,15 @@ fn syntax_fault(text: &str, offset: usize, message: &str) -> Fault {
     // The message may reach the log.
     let is_secret = line.contains("token");
     let shown = line.split_inclusive('=').next().filter(|_| is_secret);
-    let excerpt: String = shown.unwrap_or(line).chars().take(80).collect();
+    let shown = shown.unwrap_or(line);
+    let url = shown
+        .find("://")
+        .filter(|_| line.contains("redis") || line.contains('@'));
+    let excerpt: String = url
+        .map_or(shown, |at| &shown[..at + 3])
+        .chars()
+        .take(80)
+        .collect();
     Fault {
         offset,
         key: names.join("."),

@@ -86,7 +86,22 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "reject",
         ],
     ),
-    ("state", &["path"]),
+    (
+        "state",
+        &[
+            "path",
+            "url",
+            "password_file",
+            "sentinel_master",
+            "sentinel_password_file",
+            "ca",
+            "client_certificate",
+            "client_key",
+            "name",
+            "key_file",
+            "standby",
+        ],
+    ),
     ("records", &["path"]),
     ("trace", &["pcap", "pcap_size", "hep", "hep_id", "select"]),
     ("tls", &["certificate", "key", "ca", "verify_core_clients"]),
@@ -199,7 +214,9 @@ fn explain(key: &str, value: &Value<'_>, siblings: &[&str]) -> String {
     if RESERVED.contains(&value.path.as_str()) {
         return format!("{}; remove it", unsupported(&format!("this {kind}")));
     }
-    if let Some(problem) = misplaced(key) {
+    // Beside `uri`, a `url` is a slip of the pen, though [state] has one.
+    let is_slip = key == "url" && siblings.contains(&"uri");
+    if let Some(problem) = misplaced(key).filter(|_| !is_slip) {
         return problem;
     }
     let anywhere = SECTIONS.iter().flat_map(|(_, keys)| keys.iter().copied());

@@ -43,9 +43,7 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
         roaming: roaming(root, &node)?,
         pcrf: root.optional("pcrf", |value| super::pcrf::read(&value.section()?, &node))?,
         records: super::outputs::records(&root.section("records")?, folder)?,
-        state: root.optional("state", |value| {
-            super::state::read(&value.section()?, folder)
-        })?,
+        state: None,
         trace: super::outputs::trace(&root.section("trace")?, folder)?,
         admin: super::admin::read(root, folder)?,
         limits: limits(&root.section("limits")?)?,
@@ -61,6 +59,9 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
         listeners,
     };
     super::ipsec::add(&root.section("ipsec")?, &mut config)?;
+    config.state = root.optional("state", |value| {
+        super::state::read(&value.section()?, folder, &config)
+    })?;
     let floats = config.state.as_ref().is_some_and(|state| state.standby);
     (config.listeners.iter_mut()).for_each(|listener| listener.floats = floats);
     Ok(config)

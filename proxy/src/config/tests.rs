@@ -129,6 +129,10 @@ fn the_manual_lists_every_key_with_its_true_default() {
                     let with = |setting| set(section, &format!("peers = '127.0.0.1'\n{setting}"));
                     assert_same(&with(&*setting), &with(""));
                 }
+                "state" if is_literal => {
+                    let with = |setting| set(section, &format!("url = 'redis://db'\n{setting}"));
+                    assert_same(&with(&*setting), &with(""));
+                }
                 "admin" if is_literal => assert_same(&set(section, &setting), &set(section, "")),
                 "ipsec" => assert_same(&set(section, &setting), &set(section, "")),
                 _ if is_literal => assert_same(&set(section, &setting), &defaults),
@@ -287,11 +291,9 @@ fn features_that_this_release_lacks_are_named_as_such() {
     let words = "is not supported by this release";
     assert_refused("node", &[("backend = 'af_xdp'", words)]);
     assert_refused("access", &[("listen = ['sctp:127.0.0.1:5061']", words)]);
-    let section = "af_xdp";
-    let error = refusal(&with(section, "key = 1").0);
     assert_eq!(
-        error,
-        format!("test.toml:10: {section}: this section {words}; remove it")
+        refusal(&with("af_xdp", "key = 1").0),
+        format!("test.toml:10: af_xdp: this section {words}; remove it")
     );
 }
 
@@ -622,4 +624,62 @@ fn a_listener_is_advertised_by_address_or_name() {
             ),
         ],
     );
+}
+
+#[test]
+fn a_state_in_redis_is_checked_and_shows_no_password() {
+    let config = set(
+        "state",
+        "url = ['rediss://u:hunter2@[::1]/2', 'rediss://b:7']\nsentinel_master = 'm'",
+    );
+    assert!(!format!("{config:?}").contains("hunter2"));
+    let Location::Redis(redis) = config.state.unwrap().location else {
+        panic!("not in Redis");
+    };
+    assert_eq!(redis.servers, [("::1".into(), 26379), ("b".into(), 7)]);
+    assert_eq!((&*redis.name, redis.login.database), ("127.0.0.1:5060", 2));
+
+    let url = "url = 'redis://:hunter2@db'";
+    let key = "ab".repeat(32);
+    for (setting, problem) in [
+        ("", "needs a line like"),
+        ("path = 'a'\nstandby = true", "needs `url`"),
+        (&format!("{url}\npath = 'a'"), "either this or `path`"),
+        ("url = 'http://:hunter2@db'", "expected redis://"),
+        ("url = 'redis://u:1/hunter2@db'", "expected redis://"),
+        (
+            "url = 'rediss://:hunter2@db/#insecure'",
+            "expected redis://",
+        ),
+        ("url = \"redis://:hunter2@db", "not valid TOML"),
+        (
+            "url = [\n'redis://:hunter2@a' 'redis://b']",
+            "not valid TOML",
+        ),
+        (
+            "url = ['redis://a', 'redis://:hunter2@b']",
+            "another entry differs",
+        ),
+        ("url = 'redis://u@db'", "needs a password"),
+        (&format!("{url}\nca = 'ca.pem'"), "needs TLS"),
+        (&format!("{url}\nname = 'a}}'"), "no braces"),
+        (
+            &format!("{url}\nkey_file = '/dev/null'"),
+            "must hold 32 bytes",
+        ),
+        (&format!("{url}\nkey_file = '{key}'"), "not its content"),
+        (&format!("{url}\npassword_file = '/dev/null'"), "is empty"),
+        (
+            &format!("{url}\nstandby = true\n[ipsec]"),
+            "needs `key_file`",
+        ),
+    ] {
+        let error = Config::parse(&with("state", setting).0, "test.toml");
+        let error = error.unwrap_err().to_string();
+        assert!(error.contains(problem), "{setting}: {error}");
+        assert!(
+            !error.contains("hunter2") && !error.contains(&key),
+            "{error}"
+        );
+    }
 }

@@ -53,11 +53,7 @@ pub(super) fn read(
     if root.get("tls").is_none() && secure().next().is_none() {
         return Ok(None);
     }
-    #[expect(
-        deprecated,
-        reason = "only because ring has no post-quantum key exchange"
-    )]
-    let provider = Arc::new(ring::default_provider());
+    let provider = provider();
     let file = |key, example| PemFile::read(section.require(key, example)?, folder);
     let identity = identity(
         &file("certificate", "\"pcscf.pem\"")?,
@@ -75,6 +71,35 @@ pub(super) fn read(
     assemble(provider, identity, roots.into(), verifies_clients)
         .map(Some)
         .map_err(|error| root.fault("tls", format!("cannot set up TLS: {error}")))
+}
+
+#[expect(
+    deprecated,
+    reason = "only because ring has no post-quantum key exchange"
+)]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
+
+/// The path of a file of authorities that another part reads.
+pub(super) fn checked_authorities(setting: Value<'_>, folder: &Path) -> Result<PathBuf> {
+    let file = PemFile::read(setting, folder)?;
+    authorities(&file, &provider())?;
+    Ok(file.path)
+}
+
+/// The same for a certificate and its key.
+pub(super) fn checked_identity(
+    certificate: Value<'_>,
+    key: Value<'_>,
+    folder: &Path,
+) -> Result<(PathBuf, PathBuf)> {
+    let (certificate, key) = (
+        PemFile::read(certificate, folder)?,
+        PemFile::read(key, folder)?,
+    );
+    identity(&certificate, &key, &provider())?;
+    Ok((certificate.path, key.path))
 }
 
 fn assemble(

@@ -1,5 +1,7 @@
 //! Where state is kept. Only the keeper's thread calls a store, so a call may block, but not for ever.
 
+mod redis;
+
 use std::fmt;
 
 use super::{Part, Record};
@@ -14,7 +16,7 @@ pub(crate) struct Identity {
     pub(crate) created: u32,
 }
 
-/// A place in the log of a shared store. Each claim and each write makes a greater one.
+/// A place in the log of a shared store. Each claim and each write of records makes a greater one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Position {
     /// That of the node that claimed or wrote.
@@ -30,6 +32,19 @@ pub(crate) struct Head {
     pub(crate) is_held: bool,
     /// False in a new store, and while its holder fills in what it has lost.
     pub(crate) is_whole: bool,
+}
+
+/// What [`Store::inspect`] finds.
+pub(crate) struct Summary {
+    pub(crate) version: u32,
+    /// That of the last claim.
+    pub(crate) epoch: u32,
+    /// As [`Identity::created`].
+    pub(crate) created: u32,
+    /// As [`Head::is_whole`].
+    pub(crate) is_whole: bool,
+    /// In bytes, if the store can tell.
+    pub(crate) size: Option<u64>,
 }
 
 /// Some records of a part.
@@ -75,6 +90,10 @@ pub(crate) trait Store: Send {
     /// use `own`, so a state with another secret is of no use, and is an error.
     fn open(&mut self, own: &Identity, is_settled: bool) -> Result<Identity>;
 
+    /// In place of [`Self::open`], for `mayday state`: after it [`Self::read`] works, and neither
+    /// creates, claims or changes anything, also while a proxy writes. `None` if it holds no state.
+    fn inspect(&mut self) -> Result<Option<Summary>>;
+
     /// Durably takes an epoch that nobody has had and that exceeds `above`, and with it the sole
     /// right to write. The head is the one just after the claim.
     fn claim(&mut self, above: u32) -> Result<Head>;
@@ -110,5 +129,6 @@ pub(crate) trait SharedStore {
 pub(crate) fn of(config: &State) -> Box<dyn Store> {
     match &config.location {
         Location::File(_) => unimplemented!(),
+        Location::Redis(config) => Box::new(redis::RedisStore::new(config)),
     }
 }
