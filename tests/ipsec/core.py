@@ -17,7 +17,8 @@ class Peer(Party):
     def __init__(self, lab, address):
         super().__init__(lab.events)
         self.host_port = f"{address}:5080"
-        self.channel = Datagrams(self, lab.network.bound(socket.SOCK_DGRAM, address, 5080), MAYDAY)
+        bound = lab.network.bound(socket.SOCK_DGRAM, address, 5080)
+        self.channel = Datagrams(self, bound, lab.core)
 
     def contact(self):
         return f"sip:{self.host_port}"
@@ -33,7 +34,7 @@ class Peer(Party):
 
 class Scscf(Peer):
     def __init__(self, lab):
-        super().__init__(lab, SCSCF)
+        super().__init__(lab, lab.scscf_address)
         # Every CK and IK that it has given out.
         self.keys = []
         self.bindings = {}

@@ -25,6 +25,7 @@ SHORT_TIMERS = {"timers.t1": "125ms"}
 
 class Lab:
     port_pc, port_ps = 5100, 6100
+    core, scscf_address, ecscf_address = MAYDAY, SCSCF, ECSCF
 
     def __init__(self, test, prefix):
         self.test, self.prefix, self.access = test, prefix, f"{prefix}10"
@@ -36,18 +37,23 @@ class Lab:
 
         self.network = self.radio = self.namespace()
         self.network.ip("link set lo up")
-        device = "lo"
-        if prefix != LOOPBACK:
-            self.radio, device = self.namespace(), "radio0"
-            self.network.join("access0", self.radio, device)
-            self.add_address(self.network, "access0", self.access)
-        self.scscf, self.ecscf = Scscf(self), Peer(self, ECSCF)
+        device = self.wire()
+        self.scscf, self.ecscf = Scscf(self), Peer(self, self.ecscf_address)
 
         # Every IP packet on the handsets' link.
         self.captured = []
         self.tap = self.radio.socket(socket.AF_PACKET, socket.SOCK_DGRAM)
         self.tap.bind((device, ETH_P_ALL))
         self.events.watch(self.tap, self.capture)
+
+    def wire(self):
+        """Returns the handsets' device."""
+        if self.prefix == LOOPBACK:
+            return "lo"
+        self.radio = self.namespace()
+        self.network.join("access0", self.radio, "radio0")
+        self.add_address(self.network, "access0", self.access)
+        return "radio0"
 
     def namespace(self):
         namespace = Namespace()
@@ -62,25 +68,28 @@ class Lab:
         if protocol in (ETH_P_IP, ETH_P_IPV6):
             self.captured.append(data)
 
-    def spawn(self, config=None, wrapper=()):
+    def usual_config(self):
         listener = host_port(self.access, 5060)
-        usual = {
+        return {
             "node.domain": HOME,
             "access.listen": [f"udp:{listener}", f"tcp:{listener}"],
             "access.security": ["ipsec"],
             "ipsec.client_port": self.port_pc,
             "ipsec.server_port": self.port_ps,
-            "core.listen": [f"udp:{host_port(*MAYDAY)}"],
+            "core.listen": [f"udp:{host_port(*self.core)}"],
             "core.trusted": ["127.0.0.16/28", "127.0.0.32/28"],
-            "core.registrars": [f"sip:{SCSCF}:5080"],
+            "core.registrars": [f"sip:{self.scscf_address}:5080"],
             "core.reg_event": False,
-            "emergency.ecscf": [f"sip:{ECSCF}:5080"],
+            "emergency.ecscf": [f"sip:{self.ecscf_address}:5080"],
             "emergency.probe_interval": "off",
             # A slow machine must not look like a dead peer.
             "core.failover_after": "1m",
             "emergency.failover_after": "1m",
         }
-        self.proxy = Proxy(self.events, self.network, self.folder, usual | (config or {}), wrapper)
+
+    def spawn(self, config=None, wrapper=()):
+        config = self.usual_config() | (config or {})
+        self.proxy = Proxy(self.events, self.network, self.folder, config, wrapper)
         self.test.addCleanup(self.proxy.close)
         self.test.addCleanup(lambda: print(f"--- Mayday's log\n{self.proxy.log()}"))
         return self.proxy
