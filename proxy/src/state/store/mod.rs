@@ -1,5 +1,6 @@
 //! Where state is kept. Only the keeper's thread calls a store, so a call may block, but not for ever.
 
+mod file;
 mod redis;
 
 use std::fmt;
@@ -128,7 +129,7 @@ pub(crate) trait SharedStore {
 /// Touches nothing until it is opened.
 pub(crate) fn of(config: &State) -> Box<dyn Store> {
     match &config.location {
-        Location::File(_) => unimplemented!(),
         Location::Redis(config) => Box::new(redis::RedisStore::new(config)),
+        Location::File(path) => Box::new(file::FileStore::at(path)),
     }
 }
