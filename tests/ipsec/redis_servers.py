@@ -15,7 +15,7 @@ class Redis:
         lab.test.addCleanup(self.kill)
 
     def start(self):
-        """With no data, also the second time."""
+        """With no data, unless it was told to SAVE."""
         for port in self.ports:
             settings = {"bind": ADDRESS, "port": port, "protected-mode": "no", "save": ""}
             if self.is_cluster:

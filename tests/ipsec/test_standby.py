@@ -208,6 +208,38 @@ class WithoutRedis(PairTest):
         self.take_over(second, first)
         call.exchange(lab.ecscf, "BYE")
 
+    def test_what_ends_meanwhile_stays_ended(self):
+        lab, first, second = self.start()
+        stayer, *leavers = (register(lab.handset()) for _ in range(3))
+        call = call_out(stayer)
+        self.converge(first, second)
+        self.assertEqual(lab.redis.ask("SAVE"), "OK")
+
+        # The standby reads of these only after it has taken over, and one of them has left.
+        second.partition("replace")
+        late = register(lab.handset())
+        leavers[0].expect(lab.scscf.accept(refresh(leavers[0]), leavers[0]))
+        first.await_present()
+        self.take_over(first, second)
+        leave(leavers[0])
+        call.exchange(stayer, "BYE")
+        second.partition("del")
+        first.start()
+        self.converge(second, first)
+
+        # Redis comes back with the snapshot, which has both leavers and the call.
+        lab.redis.kill()
+        leave(leavers[1])
+        lab.redis.start()
+        self.converge(second, first)
+        first.proxy.close()
+        first.start()
+        self.converge(second, first)
+        self.take_over(second, first)
+        self.assertEqual(first.proxy.tables()["registrations"], 2)
+        terminate(stayer)
+        terminate(late)
+
 
 class Keepalived(PairTest):
     def test_the_example_is_valid(self):
