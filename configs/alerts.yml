@@ -102,6 +102,29 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is near limits.transaction_memory"
 
+      - alert: MaydayStateLagging
+        expr: mayday_state_lag_seconds > 5
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The stored state of {{ $labels.instance }} is stale; a crash now would cut handsets off"
+
+      - alert: MaydayStateFenced
+        expr: mayday_state_holder == 0 and mayday_state_standby == 0 and mayday_state_store_up == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} has the service address, but another node holds its state"
+
+      - alert: MaydayStateDamaged
+        expr: mayday_state_set_aside_total > 0 or mayday_state_unreadable_total > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} found its state damaged, so handsets are cut off until they register again"
+
       - alert: MaydayReloadFailed
         expr: mayday_config_last_reload_successful == 0
         for: 5m

@@ -61,6 +61,18 @@ pub(super) fn status(service: &Service, _: &Request) -> Answer {
         "peers": peer_list(shared),
         "refusals": refusals.collect::<Vec<_>>(),
         "last_reload_failed": shared.reloads.has_last_failed.load(Relaxed),
+        "state": shared.config.state.as_ref().map(|_| {
+            let (keeping, health) = (&shared.keeping, &shared.keeping.health);
+            json!({
+                "standby": keeping.is_standby(),
+                "store_up": health.is_up.load(Relaxed),
+                "holder": health.is_holder.load(Relaxed),
+                "restoring": keeping.is_restoring(),
+                "epoch": keeping.epoch.load(Relaxed),
+                "lag": (crew.now() - health.durable_until()).as_millis() as f64 / 1e3,
+                "set_aside": health.set_aside.load(Relaxed),
+            })
+        }),
         "records": {
             "written": shared.records.written(),
             "lost": shared.records.lost(),

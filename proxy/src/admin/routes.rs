@@ -79,7 +79,9 @@ fn health(service: &Service, _: &Request) -> Answer {
 
 /// Peers do not count: all nodes share them, and would all be taken out of service at once.
 fn readiness(service: &Service, request: &Request) -> Answer {
-    match service.control.shared().phase() {
+    let shared = service.control.shared();
+    match shared.phase() {
+        _ if shared.keeping.is_standby() => Err(Response::new(503, TEXT, "standby\n")),
         Phase::Serving => health(service, request),
         _ => Err(Response::new(503, TEXT, "draining\n")),
     }

@@ -17,6 +17,19 @@ pub(super) fn status(status: &Value) -> String {
         field("/kernel_drops"),
         field("/emergency_calls"),
     );
+    let state = &status["state"];
+    if state.is_object() {
+        let role = if state["standby"] == true { "standby" } else { "active" };
+        text += &format!("State: {role}, epoch {}, {} s behind\n", state["epoch"], state["lag"]);
+        if state["store_up"] == false {
+            text += "WARNING: the state store fails; the log says why\n";
+        } else if state["standby"] == false && state["holder"] == false {
+            text += "WARNING: another node holds the state, so changes here are not stored\n";
+        }
+        if state["set_aside"] != 0 {
+            text += "WARNING: a damaged state file has been set aside\n";
+        }
+    }
     if status["last_reload_failed"] == true {
         text += "WARNING: the last reload failed, so the file is not the configuration in force\n";
     }
