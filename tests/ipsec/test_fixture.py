@@ -6,20 +6,18 @@ A new format makes its own with MAYDAY_NEW_FIXTURE=VERSION, which needs faketime
 import gzip
 import json
 import os
-import socket
 import subprocess
-import unittest
 from pathlib import Path
 
 from associations import SaSet, Side
 from core import HOME
 from flows import SDP, Call, call_112, exchange, originate, refresh, register, terminate
-from lab import LabTest
-from sip import Dialog, Message
+from lab import IPV4, Lab, LabTest
+from redis_servers import ADDRESS, Redis
+from sip import Dialog, Message, unique
 
 FIXTURES = Path(__file__).parent.parent / "state"
 GRUU = f"sip:+15555550002@{HOME};gr=urn:uuid:f81d4fae-7dec-11d0-a765-00a0c91e6bf6"
-REDIS = "127.0.0.50"
 # With another value, no Redis fixture opens.
 KEY = "0123456789abcdef" * 4
 CONFIG = {"core.reg_event": True, "access.security": ["ipsec", "ip"]}
@@ -51,13 +49,22 @@ class File(LabTest):
         return [json.loads(line) for line in done.stdout.splitlines()]
 
     def test_version_1(self):
-        lab, fixture = self.prepare(), FIXTURES / "v1"
+        if version := os.environ.get("MAYDAY_NEW_FIXTURE"):
+            self.make(FIXTURES / f"v{version}")
+        else:
+            self.serve(FIXTURES / "v1")
+
+    def serve(self, fixture):
+        lab = Lab(self, IPV4)
         Path(lab.folder, self.file).write_bytes(
             gzip.decompress((fixture / f"{self.file}.gz").read_bytes())
         )
         peers = json.loads((fixture / f"{self.file}.json").read_text())
         assert lab.spawn(CONFIG | self.store(lab)).starts(), lab.proxy.log()
         self.addCleanup(lab.finish)
+        # Past the Call-IDs and tags that the fixture has.
+        for _ in range(1000):
+            unique()
         handsets = {name: self.recall(lab, name, peers[name]) for name in HANDSETS}
         # A later release may say more of a record.
         exported = self.export(lab)
@@ -86,7 +93,6 @@ class File(LabTest):
 
     def recall(self, lab, name, known):
         handset = lab.handset(**HANDSETS[name])
-        # The fixture's Call-IDs and tags may come again.
         handset.registration = parse(known["ok"])
         lab.scscf.bindings[handset] = parse(known["register"])
         if "ck" in known:
@@ -98,9 +104,8 @@ class File(LabTest):
             handset.esp.established = sa_set
         return handset
 
-    @unittest.skipUnless("MAYDAY_NEW_FIXTURE" in os.environ, "only for a new format")
-    def test_make_a_fixture(self):
-        lab = self.prepare()
+    def make(self, fixture):
+        lab = Lab(self, IPV4)
         with lab.network.entered():
             pcrf = subprocess.Popen([os.environ["MAYDAY_LAB"], "pcrf"], stdin=subprocess.DEVNULL)
         self.addCleanup(pcrf.kill)
@@ -130,7 +135,6 @@ class File(LabTest):
         peers["export"] = self.export(lab)
         self.settle()
 
-        fixture = FIXTURES / f"v{os.environ['MAYDAY_NEW_FIXTURE']}"
         fixture.mkdir(parents=True, exist_ok=True)
         stored = gzip.compress(Path(lab.folder, self.file).read_bytes(), mtime=0)
         with (fixture / f"{self.file}.gz").open("xb") as file:
@@ -155,3 +159,18 @@ class File(LabTest):
                 "security_verify": sa_set.security_verify,
             }
         return known | {"register": str(scscf.bindings[handset]), "ok": str(handset.registration)}
+
+
+class RedisDump(File):
+    file = "dump.rdb"
+
+    def store(self, lab):
+        lab.network.ip(f"address add {ADDRESS}/32 dev lo")
+        self.redis = Redis(lab, 1)
+        self.redis.folder = lab.folder
+        self.redis.start()
+        Path(lab.folder, "shared.key").write_text(KEY)
+        return {"state.url": self.redis.urls[0], "state.key_file": "shared.key"}
+
+    def settle(self):
+        assert self.redis.ask("SAVE") == "OK"

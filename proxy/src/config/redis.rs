@@ -171,7 +171,10 @@ pub(super) fn read(
         name: (section.optional("name", |value| value.text(name))?)
             .unwrap_or_else(|| first_listener.to_string()),
         key,
-        own_key_file: folder.join("state.key"),
+        // Under systemd the configuration's folder is read-only.
+        own_key_file: (std::env::var_os("STATE_DIRECTORY").as_deref())
+            .map_or(folder, Path::new)
+            .join("state.key"),
     })
 }
 
