@@ -6,11 +6,11 @@ FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .
 RUN cargo build --locked --release -p mayday && strip target/release/mayday
-RUN sed -E 's|"(emergency\.jsonl)"|"/var/log/mayday/\1"|' configs/mayday.toml >mayday.toml
+RUN sed -E -f packaging/paths.sed configs/mayday.toml >mayday.toml
 
 FROM debian:bookworm-slim
 RUN useradd --system --uid 5060 --user-group mayday \
-    && install -d -o mayday -g mayday -m 770 /var/log/mayday
+    && install -d -o mayday -g mayday -m 770 /var/log/mayday /var/lib/mayday
 COPY --from=build /source/target/release/mayday /usr/bin/mayday
 COPY --from=build /source/mayday.toml /etc/mayday/mayday.toml
 USER 5060:5060

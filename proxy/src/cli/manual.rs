@@ -24,6 +24,9 @@ Set by systemd; see sd_notify(3).
 \&./mayday.toml, /etc/mayday/mayday.toml
 Without \-\-config, the first of these that exists is the configuration.
 .TP
+/var/lib/mayday/state.redb
+The state that the packaged service keeps. It holds keys.
+.TP
 /usr/share/doc/mayday/
 The manual. docs/configuration.md has every key.
 .SH EXIT STATUS

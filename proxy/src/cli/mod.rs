@@ -7,6 +7,7 @@ mod explain;
 mod init;
 mod manual;
 mod run;
+mod state;
 mod systemd;
 
 use std::error::Error;
@@ -70,6 +71,8 @@ It tries the listeners' addresses, so run it while Mayday is stopped.")]
     },
     /// Ask a running proxy, or change it, through its admin port
     Ctl(ctl::Options),
+    /// Inspect or export the state that is kept for a restart
+    State(state::Options),
     /// Print the completions for a shell
     #[command(after_help = "Examples:
   source <(mayday completions bash)
@@ -142,6 +145,7 @@ pub fn main() -> ExitCode {
         },
         Command::Explain { options, question } => explain::run(&options.config, &question),
         Command::Ctl(options) => ctl::run(&options),
+        Command::State(options) => state::run(options),
         Command::Check { options, numbers } => check::run(&options.config, numbers),
     };
     let Err(error) = result else {

@@ -204,7 +204,7 @@ impl Json<'_> {
 }
 
 /// RFC 3339, in UTC.
-fn timestamp(time: SystemTime) -> [u8; 24] {
+pub(crate) fn timestamp(time: SystemTime) -> [u8; 24] {
     let elapsed = time.duration_since(UNIX_EPOCH).unwrap_or_default();
     let (mut day, second) = (elapsed.as_secs() / 86_400, elapsed.as_secs() % 86_400);
     let leap_days = |year: u64| (year - 1) / 4 - (year - 1) / 100 + (year - 1) / 400;

@@ -12,6 +12,8 @@ use crossbeam::queue::ArrayQueue;
 use parking_lot::Mutex;
 use serde_json::Value;
 
+pub(crate) use line::timestamp;
+
 pub(crate) use record::{OpenRecord, Record};
 pub(crate) use writer::start;
 

@@ -95,11 +95,8 @@ fn init_and_run_carry_an_emergency_call_for_an_ordinary_user() {
         };
         let conffile = root.join("etc/mayday/mayday.toml");
         succeed(user("mayday", &["check", "--config"]).arg(&conffile));
-        assert!(
-            fs::read_to_string(conffile)
-                .unwrap()
-                .contains("\"/var/log/mayday/emergency.jsonl\"")
-        );
+        let paths = ["\"/var/log/mayday/emergency.jsonl\"", "\"/var/lib/mayday/state.redb\""];
+        assert_has(&fs::read_to_string(conffile).unwrap(), &paths);
 
         succeed(&mut user("mayday", &["init"]));
         succeed(&mut user("mayday", &["doctor"]));
@@ -112,6 +109,7 @@ fn init_and_run_carry_an_emergency_call_for_an_ordinary_user() {
         assert!(status.contains("CapEff:\t0000000000000000"), "{status}");
         succeed(&mut user("mayday-lab", &["ue", "call", "112"]));
         succeed(&mut user("mayday", &["ctl", "status"]));
+        assert_has(&succeed(&mut user("mayday", &["state"])), &["handsets"]);
         eventually("the record", || {
             let records = fs::read_to_string(home.join("emergency.jsonl")).ok()?;
             records.contains("urn:service:sos").then_some(())
