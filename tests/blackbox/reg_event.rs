@@ -2,14 +2,14 @@
 
 use crate::harness::*;
 
-fn subscribe_for(lab: &Lab, handset: &Handset) -> Sip {
+pub(crate) fn subscribe_for(lab: &Lab, handset: &Handset) -> Sip {
     lab.registrars[0].receive("a SUBSCRIBE", |message| {
         message.method() == "SUBSCRIBE" && message.uri() == handset.sip()
     })
 }
 
 /// Sends a partial state within the dialog that `ok` made.
-fn notify(lab: &Lab, subscribe: &Sip, ok: &Sip, cseq: u32, body: &str) {
+pub(crate) fn notify(lab: &Lab, subscribe: &Sip, ok: &Sip, cseq: u32, body: &str) {
     let registrar = &lab.registrars[0];
     let notify = registrar
         .new_request("NOTIFY", subscribe.uris("Contact")[0], CALLEE)
@@ -26,7 +26,7 @@ fn notify(lab: &Lab, subscribe: &Sip, ok: &Sip, cseq: u32, body: &str) {
     registrar.expect_status(&registrar.send(notify), 200);
 }
 
-fn record(handset: &Handset, identity: &str, state: &str) -> String {
+pub(crate) fn record(handset: &Handset, identity: &str, state: &str) -> String {
     format!(
         "<registration aor='{identity}' state='active'><contact state='{state}'>\
          <uri>{}</uri></contact></registration>",

@@ -4,14 +4,12 @@ Redis is in the core. The test moves the service addresses, as keepalived would.
 """
 
 import os
-import re
-import socket
 import tempfile
-import time
 from pathlib import Path
 
 import redis_servers
 from lab import IPV4, Lab
+from metrics import StateMetrics
 from proxy import Proxy
 
 CORE = "198.51.100."
@@ -62,9 +60,10 @@ class Pair(Lab):
                 super().finish()
 
 
-class Node:
+class Node(StateMetrics):
     def __init__(self, lab, number):
         self.lab, self.namespace, self.proxy = lab, lab.namespace(), None
+        self.events = lab.events
         self.address, self.mac = f"{CORE}{number}", f"02:00:00:00:00:{number:02}"
         self.namespace.ip("link set lo up")
         for index, (outside, bridge, device, service) in enumerate(lab.sides, 100):
@@ -103,27 +102,3 @@ class Node:
         ]
         for namespace, other, device in ends:
             namespace.ip(f"neighbour {verb} {other} lladdr 02:00:00:00:00:ee dev {device}")
-
-    def metric(self, name):
-        with self.namespace.socket() as connection:
-            connection.connect(("127.0.0.1", 9060))
-            connection.sendall(
-                b"GET /metrics HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n"
-            )
-            text = b"".join(iter(lambda: connection.recv(65536, socket.MSG_WAITALL), b""))
-        return float(re.search(rf"^mayday_state_{name} (\S+)", text.decode(), re.MULTILINE)[1])
-
-    def await_metric(self, name, value):
-        self.lab.events.until(
-            f"{name}={value} on {self.address}", lambda: self.metric(name) == value
-        )
-
-    def await_present(self):
-        """Until all that has happened is in Redis; on a standby, until all in Redis is here."""
-        start = time.monotonic()
-
-        def has_caught_up():
-            # Each clock is rounded to a millisecond or so.
-            return time.monotonic() - start - 0.02 > self.metric("lag_seconds")
-
-        self.lab.events.until(f"{self.address} to catch up", has_caught_up)

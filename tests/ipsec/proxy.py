@@ -7,10 +7,12 @@ import signal
 import subprocess
 from pathlib import Path
 
+from metrics import StateMetrics
 
-class Proxy:
+
+class Proxy(StateMetrics):
     def __init__(self, events, namespace, folder, config, wrapper=()):
-        self.events = events
+        self.events, self.namespace = events, namespace
         self.log_file = Path(folder, "mayday.log")
         config = {
             "node.backend": os.environ.get("MAYDAY_BACKEND", "auto"),

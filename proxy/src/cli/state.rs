@@ -8,6 +8,7 @@ use std::time::{Duration, SystemTime};
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
+use super::ctl::printable;
 use super::{Result, default_config, load};
 use crate::config::{Location, State};
 use crate::records::timestamp;
@@ -79,7 +80,11 @@ fn each_record(store: &mut dyn Store, mut visit: impl FnMut(Value) -> Result) ->
         while let Some(place) = cursor {
             let page = store.read(part, &place);
             let page = page.map_err(|error| error.to_string())?;
-            for record in page.records.iter().filter(|it| seen.insert(it.name.clone())) {
+            for record in page
+                .records
+                .iter()
+                .filter(|it| seen.insert(it.name.clone()))
+            {
                 match describe(record) {
                     Some(description) => visit(description)?,
                     None => unreadable += 1,
@@ -92,7 +97,7 @@ fn each_record(store: &mut dyn Store, mut visit: impl FnMut(Value) -> Result) ->
 }
 
 fn export(store: &mut dyn Store, summary: &Summary, out: &mut impl Write) -> Result {
-    let mut print = |line: Value| Ok(writeln!(out, "{line}")?);
+    let mut print = |line: Value| Ok(writeln!(out, "{}", printable(&line.to_string()))?);
     print(json!({
         "kind": "state",
         "version": summary.version,

@@ -13,7 +13,6 @@ use parking_lot::Mutex;
 use serde_json::Value;
 
 pub(crate) use line::timestamp;
-
 pub(crate) use record::{OpenRecord, Record};
 pub(crate) use writer::start;
 

@@ -125,6 +125,14 @@ impl Proxy {
 
     /// Waits for a process from [`Self::spawn`].
     pub(crate) fn ready(mut process: Process) -> Self {
+        Self::await_ready(&mut process);
+        Self {
+            process,
+            stop_with: Signal::INT,
+        }
+    }
+
+    fn await_ready(process: &mut Process) {
         eventually("mayday to be ready", || {
             assert_eq!(process.exit_status(), None, "mayday did not start");
             process
@@ -133,9 +141,26 @@ impl Proxy {
                 .any(|word| word == "ready")
                 .then_some(())
         });
-        Self {
-            process,
-            stop_with: Signal::INT,
+    }
+
+    /// It must be started again before the test ends.
+    pub(crate) fn kill(&mut self) {
+        assert_eq!(self.process.exit_status(), None, "mayday ended by itself");
+        self.process.signal(Signal::KILL);
+        self.process.wait(PATIENCE);
+        self.check_log();
+    }
+
+    /// After [`Self::kill`].
+    pub(crate) fn start_again(&mut self, config: &str) {
+        self.process = Self::spawn(mayday(), config);
+        Self::await_ready(&mut self.process);
+    }
+
+    fn check_log(&self) {
+        let log = self.process.log();
+        for forbidden in IDENTITY_PREFIXES.into_iter().chain(["panicked"]) {
+            assert!(!log.contains(forbidden), "the log has {forbidden}");
         }
     }
 
@@ -192,9 +217,6 @@ impl Drop for Proxy {
             self.process.signal(self.stop_with);
         }
         assert_eq!(self.process.wait(PATIENCE).code(), Some(0));
-        let log = self.process.log();
-        for forbidden in IDENTITY_PREFIXES.into_iter().chain(["panicked"]) {
-            assert!(!log.contains(forbidden), "the log has {forbidden}");
-        }
+        self.check_log();
     }
 }

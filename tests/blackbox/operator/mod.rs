@@ -10,4 +10,5 @@ mod monitoring;
 mod package;
 mod records;
 mod service;
+mod state;
 mod trace;

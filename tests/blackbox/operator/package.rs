@@ -95,7 +95,10 @@ fn init_and_run_carry_an_emergency_call_for_an_ordinary_user() {
         };
         let conffile = root.join("etc/mayday/mayday.toml");
         succeed(user("mayday", &["check", "--config"]).arg(&conffile));
-        let paths = ["\"/var/log/mayday/emergency.jsonl\"", "\"/var/lib/mayday/state.redb\""];
+        let paths = [
+            "\"/var/log/mayday/emergency.jsonl\"",
+            "\"/var/lib/mayday/state.redb\"",
+        ];
         assert_has(&fs::read_to_string(conffile).unwrap(), &paths);
 
         succeed(&mut user("mayday", &["init"]));

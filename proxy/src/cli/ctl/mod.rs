@@ -10,7 +10,7 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
 use self::client::{Client, Target};
-use self::table::printable;
+pub(super) use self::table::printable;
 use super::Result;
 
 /// Entries asked for at a time. Each page of registrations is one pass over their table.
