@@ -14,6 +14,7 @@ mod proxies;
 mod report;
 mod run;
 mod socket;
+mod state;
 mod summary;
 
 use std::ffi::OsString;
@@ -39,6 +40,8 @@ enum Command {
     Ipsec(Box<ipsec::Options>),
     /// Measure what metrics and emergency records cost Mayday
     Monitoring(Box<monitoring::Options>),
+    /// Measure what a state file costs Mayday, and how fast it is restored
+    State(Box<state::Options>),
     /// Started by `compare`: the relay
     #[command(hide = true)]
     Relay { block: u8 },
@@ -79,6 +82,7 @@ fn main() -> ExitCode {
         Command::Overload(options) => overload::run(&options),
         Command::Ipsec(options) => ipsec::run(&options),
         Command::Monitoring(options) => monitoring::run(&options),
+        Command::State(options) => state::run(&options),
         Command::Compare(options) => compare::run(&options),
         Command::Relay { block } => proxies::relay::run(block::Block(block)),
         Command::Exec {

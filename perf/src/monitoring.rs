@@ -1,25 +1,23 @@
 //! What metrics and emergency records cost: a Mayday that is watched, against one that is not.
 
-use std::io::{Read, Write};
-use std::net::{SocketAddrV4, TcpStream};
+use std::net::SocketAddrV4;
 use std::path::PathBuf;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 use std::{panic, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::{ValueEnum, value_parser};
 
 use crate::block::Block;
 use crate::load::Kind;
 use crate::pair::{self, Contender, Entry, Turns};
-use crate::proxies::{Placement, Programs, Proxy, Variant};
+use crate::proxies::{Placement, Programs, Proxy, Variant, admin};
 use crate::report::{Check, Figure, Files, Part, Report, View, title};
 
 const MAX_RATIO: f64 = 1.03;
 /// A proxy works half of the time, so this is a scrape for each second of its work.
 const SCRAPE_INTERVAL: Duration = Duration::from_secs(2);
-const SCRAPE_PATIENCE: Duration = Duration::from_secs(10);
 /// Time for the last batch of records to reach the file.
 const FLUSH: Duration = Duration::from_secs(1);
 
@@ -131,18 +129,10 @@ fn measure(options: &Options, calls: Calls, cpu: usize, checks: &mut Vec<Check>)
 }
 
 /// Fetches the metrics until the other end of `ended` is dropped, and says how often.
-fn scrape(admin: SocketAddrV4, ended: &Receiver<()>) -> Result<u32> {
+fn scrape(address: SocketAddrV4, ended: &Receiver<()>) -> Result<u32> {
     let mut scrapes = 0;
     loop {
-        let mut stream = TcpStream::connect(admin)?;
-        stream.set_read_timeout(Some(SCRAPE_PATIENCE))?;
-        let request =
-            format!("GET /metrics HTTP/1.1\r\nHost: {admin}\r\nConnection: close\r\n\r\n");
-        stream.write_all(request.as_bytes())?;
-        let mut response = String::new();
-        stream.read_to_string(&mut response)?;
-        let status = response.lines().next().unwrap_or_default();
-        ensure!(status.starts_with("HTTP/1.1 200"), "answered {status:?}");
+        admin::metrics(address)?;
         scrapes += 1;
         if ended.recv_timeout(SCRAPE_INTERVAL) != Err(RecvTimeoutError::Timeout) {
             return Ok(scrapes);

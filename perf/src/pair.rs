@@ -62,6 +62,7 @@ impl Contender {
         } = entry;
         let ipsec = match variant {
             Variant::Ipsec(suite) => Some(suite),
+            Variant::Kept(ipsec) => ipsec,
             _ => None,
         };
         let target = Target {

@@ -433,3 +433,25 @@ fn a_watched_proxy_is_scraped_and_writes_records() {
         );
     }
 }
+
+#[test]
+fn a_state_file_is_measured() {
+    LazyLock::force(&MAYDAY);
+    let lab = Lab::empty();
+    let config = MAYDAY_CONFIG.replace("io_uring", "auto");
+    fs::write(lab.folder.path().join("config"), config).unwrap();
+    let Outcome { text, json, .. } = lab.load_isolated(
+        "state --parts=restore,held-calls,growth --many=200 --handsets=60 --refreshes=2 \
+         --in-flight=4 --warm-up=0 --rounds=1 --turn=0.1 --mayday-config=config",
+    );
+    let names = [
+        "Seconds until all were restored",
+        "Ratio of CPU a call",
+        "Records written",
+    ];
+    for (index, name) in names.into_iter().enumerate() {
+        let figures = json["parts"][index]["figures"].as_array().expect(&text);
+        let figure = figures.iter().find(|figure| figure["name"] == name);
+        assert!(figure.expect(&text)["value"].as_f64() > Some(0.0), "{text}");
+    }
+}

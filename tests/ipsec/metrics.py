@@ -18,9 +18,7 @@ class StateMetrics:
         return float(re.search(rf"^mayday_state_{name} (\S+)", text.decode(), re.MULTILINE)[1])
 
     def await_metric(self, name, value):
-        self.events.until(
-            f"{name}={value}", lambda: self.metric(name) == value
-        )
+        self.events.until(f"{name}={value}", lambda: self.metric(name) == value)
 
     def await_present(self):
         """Until all that has happened is stored; on a standby, until all that is stored is here."""

@@ -34,7 +34,9 @@ class Restart(LabTest):
         for workers in (3, 1):
             numbers = [set(handset.current.pc_us.sequences_received) for handset in handsets]
             self.restart(workers)
-            for handset, (emergency, incoming), before in zip(handsets, calls, numbers, strict=True):
+            for handset, (emergency, incoming), before in zip(
+                handsets, calls, numbers, strict=True
+            ):
                 # Mayday sends first, so it must know where the handset is.
                 emergency.exchange(lab.ecscf, "UPDATE")
                 incoming.exchange(handset, "UPDATE")
@@ -48,7 +50,8 @@ class Restart(LabTest):
             ivs = handset.current.pc_us.ivs_received + handset.current.ps_uc.ivs_received
             self.assertEqual(len(ivs), len(set(ivs)))
             # A new authentication, over the SAs that were restored.
-            terminate(register(handset))
+            originate(register(handset))
+            terminate(handset)
         self.assertEqual(lab.proxy.refusals(), {})
 
     def test_a_packet_from_before_is_not_taken_again(self):

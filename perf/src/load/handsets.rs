@@ -1,12 +1,12 @@
-//! The handsets: user agents that register, call, and hang up as soon as the call is answered.
+//! The handsets: user agents that register, call, and hang up.
 
 use std::time::Instant;
 
 use mayday_sip::{CSeq, HeaderName, Message, Method, StartLine};
 
 use super::check::{Fault, Verdict, require};
-use super::lab::{Lab, attempt_of};
-use super::ledger::{Kind, Step};
+use super::lab::{HeldCall, Lab, attempt_of};
+use super::ledger::{Attempt, Kind, Step};
 use super::templates;
 use crate::socket::{Datagram, Outbox};
 
@@ -17,6 +17,18 @@ pub(super) fn start(lab: &mut Lab, kind: Kind, handset: u32, now: Instant, outbo
     lab.send(attempt, outbox, |out, requests| match kind {
         Kind::Registration => requests.register(out, false),
         _ => requests.invite(out, proxy, scscf),
+    });
+}
+
+pub(super) fn hang_up(
+    lab: &mut Lab,
+    attempt: Attempt,
+    target: &[u8],
+    answer: &Message,
+    outbox: &mut Outbox,
+) {
+    lab.send(attempt, outbox, |out, requests| {
+        requests.in_dialog(out, "2 BYE", target, answer)
     });
 }
 
@@ -85,10 +97,15 @@ pub(super) fn handle(
             lab.send(attempt, outbox, |out, requests| {
                 requests.in_dialog(out, "1 ACK", target, message)
             });
-            if lab.ledger.record(attempt, Step::Answer) {
-                lab.send(attempt, outbox, |out, requests| {
-                    requests.in_dialog(out, "2 BYE", target, message)
-                });
+            match lab.ledger.record(attempt, Step::Answer) {
+                true if lab.hold.is_zero() => hang_up(lab, attempt, target, message, outbox),
+                true => lab.held.push_back(HeldCall {
+                    until: Instant::now() + lab.hold,
+                    attempt,
+                    target: target.into(),
+                    answer: datagram.bytes.into(),
+                }),
+                false => {}
             }
             return Ok(());
         }

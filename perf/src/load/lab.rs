@@ -1,6 +1,8 @@
 //! What the handsets and the core both know.
 
+use std::collections::VecDeque;
 use std::net::{Ipv4Addr, SocketAddrV4};
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use mayday_sip::{HeaderName, Message};
@@ -20,9 +22,19 @@ pub(super) struct Lab {
     pub(super) target: Target,
     pub(super) ledger: Ledger,
     pub(super) protection: Option<Protection>,
+    /// From the answer to the BYE.
+    pub(super) hold: Duration,
+    pub(super) held: VecDeque<HeldCall>,
     first_handset: Ipv4Addr,
     handset_port: u16,
     scratch: Scratch,
+}
+
+pub(super) struct HeldCall {
+    pub(super) until: Instant,
+    pub(super) attempt: Attempt,
+    pub(super) target: Vec<u8>,
+    pub(super) answer: Vec<u8>,
 }
 
 impl Lab {
@@ -44,6 +56,8 @@ impl Lab {
             target,
             ledger: Ledger::default(),
             protection: target.ipsec.map(protect).transpose()?,
+            hold: Duration::ZERO,
+            held: VecDeque::new(),
             first_handset,
             handset_port,
             scratch: Scratch::default(),

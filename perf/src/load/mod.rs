@@ -128,6 +128,19 @@ impl Generator {
         self.stride = 2_654_435_761 % self.size.handsets;
     }
 
+    /// From now on a call lasts this long, in which it takes no place in flight.
+    pub(crate) fn hold_calls(&mut self, duration: Duration) {
+        self.lab.hold = duration;
+    }
+
+    /// Says how long the call took, to the answer to its BYE.
+    pub(crate) fn call_once(&mut self, kind: Kind) -> Result<Duration> {
+        let start = Instant::now();
+        self.start(kind, 1)?;
+        self.finish()?;
+        Ok(start.elapsed())
+    }
+
     /// Answers the proxy's own requests for `duration`.
     pub(crate) fn idle(&mut self, duration: Duration) -> Result<()> {
         let start = Instant::now();
@@ -161,7 +174,7 @@ impl Generator {
     /// Fills the free places in flight with up to `limit` new attempts.
     fn start(&mut self, kind: Kind, limit: u64) -> Result<()> {
         let now = Instant::now();
-        for _ in 0..limit.min(self.size.in_flight - self.lab.ledger.in_flight()) {
+        for _ in 0..limit.min(self.free_places()) {
             handsets::start(
                 &mut self.lab,
                 kind,
@@ -170,6 +183,27 @@ impl Generator {
                 &mut self.outbox,
             );
             self.next_handset = (self.next_handset + self.stride) % self.size.handsets;
+        }
+        self.flush()
+    }
+
+    fn free_places(&self) -> u64 {
+        self.size.in_flight + self.lab.held.len() as u64 - self.lab.ledger.in_flight()
+    }
+
+    /// Ends the calls whose time is up, as far as there are places in flight.
+    fn hang_up(&mut self, now: Instant) -> Result<()> {
+        while self.free_places() > 0
+            && let Some(call) = self.lab.held.pop_front_if(|call| call.until <= now)
+        {
+            let answer = Message::parse(&call.answer).expect("it was parsed when it came");
+            handsets::hang_up(
+                &mut self.lab,
+                call.attempt,
+                &call.target,
+                &answer,
+                &mut self.outbox,
+            );
         }
         self.flush()
     }
@@ -203,6 +237,9 @@ impl Generator {
         arrivals += self.exchange_esp()?;
 
         let now = Instant::now();
+        if !self.lab.held.is_empty() {
+            self.hang_up(now)?;
+        }
         if let Some((attempt, step)) = self.lab.ledger.lost(now) {
             let (handset, absence) = (self.lab.handset(attempt.handset), step.describe_absence());
             bail!("lost the {} of {handset}: {absence}", attempt.kind);

@@ -1,13 +1,15 @@
 //! The proxies under test: how each is configured, started and timed.
 
+pub(crate) mod admin;
 pub(crate) mod process;
 pub(crate) mod relay;
 
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{BufRead, BufReader};
+use std::net::SocketAddrV4;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{env, fmt, fs};
 
 use anyhow::{Context, Error, Result, anyhow, bail, ensure};
@@ -23,6 +25,7 @@ use crate::{cpu, suite_name};
 
 const LOG: &str = "log";
 const RECORDS: &str = "records.jsonl";
+const STATE: &str = "state.redb";
 const LOG_LINES_SHOWN: usize = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, clap::ValueEnum)]
@@ -78,6 +81,8 @@ pub(crate) enum Variant {
     Ipsec(Suite),
     /// Mayday with its admin port and a file of emergency records.
     Monitored,
+    /// Mayday with its admin port and a state file, and perhaps as [`Self::Ipsec`].
+    Kept(Option<Suite>),
     /// Kamailio, refusing without state the normal calls beyond this many a second.
     Shedding(u32),
 }
@@ -185,12 +190,15 @@ impl Programs {
         let folder = TempDir::with_prefix("mayday-load-")?;
         let command = self.command(proxy, variant, block, folder.path())?;
         let group = ProcessGroup::spawn(&command, cpu, &folder.path().join(LOG))?;
-        let server = Server { group, folder };
         let Target { access, core, .. } = proxy.target(block);
-        server
-            .group
-            .wait_for(&[access, core])
-            .map_err(|error| server.with_log(&error))?;
+        let server = Server {
+            group,
+            folder,
+            command,
+            cpu,
+            listeners: [access, core],
+        };
+        server.await_listeners()?;
         Ok(server)
     }
 
@@ -212,6 +220,8 @@ impl Programs {
                 Variant::Workers(workers, backend) => with_workers(&text, workers, backend)?,
                 Variant::Ipsec(suite) => with_ipsec(&text, suite)?,
                 Variant::Monitored => with_monitoring(&text, block)?,
+                Variant::Kept(None) => with_state(&text, block)?,
+                Variant::Kept(Some(suite)) => with_state(&with_ipsec(&text, suite)?, block)?,
                 Variant::Shedding(_) if !text.contains("SHED") => {
                     bail!("Kamailio's configuration makes no use of SHED")
                 }
@@ -279,6 +289,13 @@ fn with_monitoring(config: &str, block: Block) -> Result<String> {
     Ok(config.to_string())
 }
 
+fn with_state(config: &str, block: Block) -> Result<String> {
+    let mut config: toml::Table = config.parse()?;
+    section(&mut config, "admin")?.insert("listen".into(), block.admin().to_string().into());
+    section(&mut config, "state")?.insert("path".into(), STATE.into());
+    Ok(config.to_string())
+}
+
 fn section<'a>(config: &'a mut toml::Table, name: &str) -> Result<&'a mut toml::Table> {
     let section = config.entry(name).or_insert(toml::Table::new().into());
     section
@@ -295,9 +312,25 @@ fn kamailio_memory_mib() -> Result<u64> {
 pub(crate) struct Server {
     group: ProcessGroup,
     folder: TempDir,
+    command: Vec<OsString>,
+    cpu: usize,
+    listeners: [SocketAddrV4; 2],
 }
 
 impl Server {
+    fn await_listeners(&self) -> Result<()> {
+        (self.group.wait_for(&self.listeners)).map_err(|error| self.with_log(&error))
+    }
+
+    /// Returns when the new process was started, once it listens.
+    pub(crate) fn kill_and_restart(&mut self) -> Result<Instant> {
+        self.group.kill(&self.listeners)?;
+        let (start, log) = (Instant::now(), self.folder.path().join(LOG));
+        self.group = ProcessGroup::spawn(&self.command, self.cpu, &log)?;
+        self.await_listeners()?;
+        Ok(start)
+    }
+
     pub(crate) fn id(&self) -> Pid {
         self.group.id()
     }
@@ -337,6 +370,14 @@ impl Server {
     pub(crate) fn records(&self) -> Result<usize> {
         let file = File::open(self.folder.path().join(RECORDS)).context("the file of records")?;
         Ok(BufReader::new(file).split(b'\n').count())
+    }
+
+    pub(crate) fn state_file(&self) -> Result<fs::Metadata> {
+        fs::metadata(self.folder.path().join(STATE)).context("the state file")
+    }
+
+    pub(crate) fn has_logged(&self, text: &str) -> bool {
+        self.log().contains(text)
     }
 
     fn log(&self) -> String {

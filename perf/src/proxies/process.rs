@@ -49,11 +49,7 @@ impl ProcessGroup {
     pub(super) fn wait_for(&self, addresses: &[SocketAddrV4]) -> Result<()> {
         let deadline = Instant::now() + START_TIMEOUT;
         loop {
-            let sockets = fs::read_to_string("/proc/net/udp")?;
-            let Some(missing) = addresses.iter().find(|address| {
-                let ip = u32::from_ne_bytes(address.ip().octets());
-                !sockets.contains(&format!(": {ip:08X}:{:04X} ", address.port()))
-            }) else {
+            let Some(missing) = unbound(addresses)?.pop() else {
                 return Ok(());
             };
             ensure!(self.is_running(), "it exited during start-up");
@@ -62,6 +58,17 @@ impl ProcessGroup {
             }
             sleep(POLL_INTERVAL);
         }
+    }
+
+    /// Returns once it has ended and let go of `addresses`, which a ring does a little later.
+    pub(super) fn kill(&self, addresses: &[SocketAddrV4]) -> Result<()> {
+        killpg(self.id(), Signal::SIGKILL)?;
+        let deadline = Instant::now() + START_TIMEOUT;
+        while self.is_running() || unbound(addresses)? != addresses {
+            ensure!(Instant::now() < deadline, "it did not end");
+            sleep(POLL_INTERVAL);
+        }
+        Ok(())
     }
 
     /// Leaves the leader unreaped, so that its id cannot pass to a stranger before `drop`.
@@ -77,6 +84,16 @@ impl ProcessGroup {
             .filter(|&process| getpgid(Some(process)) == Ok(self.id()))
             .collect())
     }
+}
+
+/// Those to which no UDP socket is bound.
+fn unbound(addresses: &[SocketAddrV4]) -> Result<Vec<SocketAddrV4>> {
+    let sockets = fs::read_to_string("/proc/net/udp")?;
+    let is_unbound = |address: &SocketAddrV4| {
+        let ip = u32::from_ne_bytes(address.ip().octets());
+        !sockets.contains(&format!(": {ip:08X}:{:04X} ", address.port()))
+    };
+    Ok(addresses.iter().copied().filter(is_unbound).collect())
 }
 
 impl Drop for ProcessGroup {
