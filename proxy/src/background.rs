@@ -10,8 +10,8 @@ pub(crate) const ROUND: Duration = Duration::from_millis(50);
 
 /// Dropping it waits for a last round, but not for one that hangs in a file.
 pub(crate) struct Background {
-    stop: Sender<()>,
-    ended: Receiver<()>,
+    /// Each asks for a round as if it were the last, and is told of its end.
+    requests: Sender<Sender<()>>,
 }
 
 impl Background {
@@ -20,21 +20,32 @@ impl Background {
         name: &str,
         mut round: impl FnMut(bool) + Send + 'static,
     ) -> io::Result<Self> {
-        let ((stop, stopped), (end, ended)) = (channel::bounded(1), channel::bounded(1));
+        let (requests, inbox) = channel::unbounded::<Sender<()>>();
         thread::Builder::new().name(name.into()).spawn(move || {
-            while stopped.recv_timeout(ROUND) == Err(RecvTimeoutError::Timeout) {
-                round(false);
+            loop {
+                match inbox.recv_timeout(ROUND) {
+                    Ok(end) => {
+                        round(true);
+                        let _ = end.send(());
+                    }
+                    Err(RecvTimeoutError::Timeout) => round(false),
+                    Err(RecvTimeoutError::Disconnected) => return,
+                }
             }
-            round(true);
-            let _ = end.send(());
         })?;
-        Ok(Self { stop, ended })
+        Ok(Self { requests })
+    }
+
+    /// Has it do now what it would at its end. The receiver hears when it has.
+    pub(crate) fn finish(&self) -> Receiver<()> {
+        let (end, ended) = channel::bounded(1);
+        let _ = self.requests.send(end);
+        ended
     }
 }
 
 impl Drop for Background {
     fn drop(&mut self) {
-        let _ = self.stop.send(());
-        let _ = self.ended.recv_timeout(Duration::from_secs(10));
+        let _ = self.finish().recv_timeout(Duration::from_secs(10));
     }
 }

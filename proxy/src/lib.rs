@@ -31,6 +31,7 @@ mod table;
 mod time;
 mod trace;
 mod transaction;
+mod upgrade;
 mod wire;
 
 pub use config::{Config, ConfigError};

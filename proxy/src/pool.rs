@@ -1,5 +1,7 @@
 //! The registrars, the E-CSCFs or the servers of a name: who is tried next, and who is believed to be down.
 
+mod kept;
+
 use std::collections::HashSet;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -10,6 +12,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
+pub(crate) use self::kept::PoolNumbers;
 use crate::config::{Peer, Place};
 use crate::dns::Query;
 use crate::flow::Destination;

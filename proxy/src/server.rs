@@ -3,20 +3,23 @@
 mod error;
 mod monitor;
 mod rehearsal;
+mod upgrade;
 
 use std::io;
+use std::net::{SocketAddr, TcpListener};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Barrier};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{self, Sender};
+use crossbeam::sync::WaitGroup;
 
 use self::error::Cause;
 pub use self::error::StartError;
 use self::monitor::Event;
-pub(crate) use self::rehearsal::{try_listeners, try_uring};
+pub(crate) use self::rehearsal::{try_listeners, try_upgrade, try_uring};
 use crate::admin::{self, AdminThread};
 use crate::background::Background;
 use crate::config::{self, Config, Listener};
@@ -25,11 +28,12 @@ use crate::dns::Resolver;
 use crate::engine::{Shared, TableSizes};
 use crate::flow::{ListenerId, WorkerId};
 use crate::io::{
-    Backend, Bell, ConnectionQuota, Crew, Epoll, ListenerSocket, Mailbox, RxThread, Tunnel,
-    Unopened, Uring, Worker, allowed_cpus, listen, listen_protected, pin_thread,
+    Backend, Bell, ConnectionQuota, Crew, Epoll, Inherited, ListenerSocket, Mailbox, RxThread,
+    Tunnel, Unopened, Uring, Worker, allowed_cpus, listen, listen_protected, pin_thread,
     raise_descriptor_limit, steer,
 };
 use crate::state::{self, Keeper, Opened};
+use crate::upgrade::{Inheritance, Work};
 
 /// Descriptors left for all that is neither a worker's nor a connection.
 const OTHER_DESCRIPTORS: usize = 32;
@@ -51,7 +55,7 @@ pub struct Server {
     keeper: Option<Keeper>,
     /// Like all fields, it is dropped after the workers have ended.
     _rx: Option<RxThread>,
-    _writers: [Background; 2],
+    writers: [Background; 2],
 }
 
 impl Server {
@@ -59,14 +63,33 @@ impl Server {
     ///
     /// Raises the process's soft limit on open files to the hard limit.
     pub fn start(config: Config) -> Result<Self, StartError> {
-        let (crew, store) = assemble(config)?;
+        Self::take_over(config, Inheritance::default())
+    }
+
+    /// The same, with what an upgrade has left.
+    pub(crate) fn take_over(
+        config: Config,
+        mut inheritance: Inheritance,
+    ) -> Result<Self, StartError> {
+        let (crew, store) = assemble(config, &mut inheritance)?;
         let crew = Arc::new(crew);
+        let Inheritance {
+            mut sockets,
+            paused,
+            askers,
+            work,
+            ..
+        } = inheritance;
         let (events, inbox) = channel::unbounded();
         let shared = crew.shared();
+        let admin =
+            (shared.config.admin.as_ref()).map(|it| (it.listen, sockets.take_listener(it.listen)));
+        sockets.close(&crew);
+        let had_pcrf = work.restore_node(&shared);
         let resolver = Resolver::start(&shared).map_err(Cause::system("start the DNS resolver"))?;
         let mut server = Self {
             control: Arc::new(Control::new(Arc::clone(&crew), resolver)),
-            _writers: [
+            writers: [
                 crate::records::start(&crew).map_err(Cause::system("start a thread"))?,
                 crate::trace::start(&crew).map_err(Cause::system("start a thread"))?,
             ],
@@ -79,7 +102,12 @@ impl Server {
             monitor: None,
             admin: None,
         };
-        let backend = server.start_backend()?;
+        if had_pcrf {
+            await_pcrf(&shared);
+        }
+        let backend = server.start_backend(&Arc::new(work))?;
+        let pause = paused.map(|paused| server.crew.now() - paused);
+        sockets.steer_unchanged(&server.crew);
         let crew = Arc::clone(&server.crew);
         let monitor = thread::Builder::new()
             .name("mayday-monitor".into())
@@ -87,16 +115,14 @@ impl Server {
         server.monitor = Some(monitor.map_err(Cause::system("start a thread"))?);
 
         server.keeper.iter().for_each(Keeper::await_restore);
-        // Or the first callers would go without their identities.
-        let start = Instant::now();
-        while shared.config.pcrf.is_some() && !shared.rx.is_up() && start.elapsed() < PCRF_PATIENCE
-        {
-            thread::sleep(PCRF_PATIENCE / 100);
-        }
+        await_pcrf(&shared);
 
-        if let Some(admin) = &shared.config.admin {
-            let started = AdminThread::start(admin.listen, Arc::clone(&server.control));
-            server.admin = Some(started.map_err(|error| Cause::Admin(admin.listen, error))?);
+        if let Some((address, inherited)) = admin {
+            let started =
+                (inherited.map_or_else(|| TcpListener::bind(address), Ok)).and_then(|listener| {
+                    AdminThread::start(listener, askers, Arc::clone(&server.control))
+                });
+            server.admin = Some(started.map_err(|error| Cause::Admin(address, error))?);
         }
 
         let config = &shared.config;
@@ -106,6 +132,10 @@ impl Server {
             config.node.workers,
             listeners.join(",")
         );
+        if let Some(pause) = pause {
+            let version = env!("CARGO_PKG_VERSION");
+            tracing::info!("upgraded version={version} pause={pause:.1?}");
+        }
         Ok(server)
     }
 
@@ -142,10 +172,10 @@ impl Server {
     }
 
     /// Returns the name of the back end in use.
-    fn start_backend(&mut self) -> Result<&'static str, Cause> {
+    fn start_backend(&mut self, work: &Arc<Work>) -> Result<&'static str, Cause> {
         let choice = self.crew.shared().config.node.backend;
         if choice != config::Backend::Epoll {
-            match self.start_workers::<Uring>()? {
+            match self.start_workers::<Uring>(work)? {
                 Ok(()) => return Ok(Uring::NAME),
                 Err(error) if choice == config::Backend::IoUring => {
                     return Err(Cause::Uring(error));
@@ -155,17 +185,19 @@ impl Server {
                 }
             }
         }
-        self.start_workers::<Epoll>()?
+        self.start_workers::<Epoll>(work)?
             .map_err(Cause::system("set up epoll"))?;
         Ok(Epoll::NAME)
     }
 
     /// Starts all workers or none. The inner error is the back end's.
-    fn start_workers<B: Backend>(&mut self) -> Result<io::Result<()>, Cause> {
+    fn start_workers<B: Backend>(&mut self, work: &Arc<Work>) -> Result<io::Result<()>, Cause> {
         // Empty if the kernel has more CPUs than a set can name; the workers then float.
         let cpus = allowed_cpus().unwrap_or_default();
         let mut gates = Vec::new();
-        for index in 0..self.crew.shared().config.node.workers {
+        let workers = self.crew.shared().config.node.workers;
+        let (barrier, inherited) = (Arc::new(Barrier::new(workers)), WaitGroup::new());
+        for index in 0..workers {
             let (id, cpu) = (
                 WorkerId(index as u8),
                 index.checked_rem(cpus.len()).map(|place| cpus[place]),
@@ -173,17 +205,21 @@ impl Server {
             let (crew, events) = (Arc::clone(&self.crew), self.events.clone());
             let (report, outcome) = channel::bounded(1);
             let (gate, opened) = channel::bounded(1);
+            let (work, barrier, inherited) =
+                (Arc::clone(work), Arc::clone(&barrier), inherited.clone());
             let serve = move || {
                 // First, so that the worker's memory comes from its own node.
                 let pinned = cpu.map_or(Ok(()), pin_thread);
                 let made = Worker::new(&crew, id).and_then(|worker| Ok((B::new(&worker)?, worker)));
-                let (mut backend, worker) = match made {
+                let (mut backend, mut worker) = match made {
                     Ok(made) => made,
                     Err(error) => return report.send(Err(error)).map_err(io::Error::other),
                 };
                 if report.send(Ok(pinned)).is_err() || opened.recv().is_err() {
                     return Ok(());
                 }
+                worker.inherit(&work, &barrier);
+                drop((work, inherited));
                 worker.run(&mut backend)
             };
             let thread = thread::Builder::new()
@@ -216,6 +252,7 @@ impl Server {
             // The worker is waiting at the other end.
             let _ = gate.send(());
         }
+        inherited.wait();
         Ok(Ok(()))
     }
 
@@ -243,15 +280,26 @@ impl Drop for Server {
     }
 }
 
+/// Or the first callers would go without their identities.
+fn await_pcrf(shared: &Shared) {
+    let start = Instant::now();
+    while shared.config.pcrf.is_some() && !shared.rx.is_up() && start.elapsed() < PCRF_PATIENCE {
+        thread::sleep(PCRF_PATIENCE / 100);
+    }
+}
+
 /// Opens and makes all that the workers share.
-fn assemble(config: Config) -> Result<(Crew, Option<Opened>), Cause> {
+fn assemble(
+    config: Config,
+    inheritance: &mut Inheritance,
+) -> Result<(Crew, Option<Opened>), Cause> {
     let workers = config.node.workers;
     let descriptors =
         raise_descriptor_limit().map_err(Cause::system("read the limit on open files"))?;
-    let tunnels = open_tunnels(&config)?;
+    let tunnels = open_tunnels(&config, &mut inheritance.sockets)?;
     let mut sockets: Vec<_> = (0..workers).map(|_| Vec::new()).collect();
     for (id, listener) in (0..).map(ListenerId).zip(&config.listeners) {
-        let group = open_listener(&config, id, &tunnels)?;
+        let group = open_listener(&config, id, &tunnels, &mut inheritance.sockets)?;
         for socket in &group {
             socket
                 .mark(&config)
@@ -284,7 +332,7 @@ fn assemble(config: Config) -> Result<(Crew, Option<Opened>), Cause> {
     }
 
     // After the sockets, so that what comes meanwhile waits in them.
-    let (origin, store) = state::open(&config, None).map_err(Cause::State)?;
+    let (origin, store) = state::open(&config, inheritance.state.take()).map_err(Cause::State)?;
     let mailboxes: io::Result<_> = (0..workers).map(|_| Mailbox::new()).collect();
     let crew = Crew {
         shared: Shared::starting_from(config, origin).into(),
@@ -293,20 +341,26 @@ fn assemble(config: Config) -> Result<(Crew, Option<Opened>), Cause> {
         mailboxes: mailboxes.map_err(Cause::system("make an eventfd"))?,
         rx_bell: Bell::new().map_err(Cause::system("make an eventfd"))?,
         quota: Arc::new(quota),
-        origin: Instant::now(),
+        origin: inheritance.origin.unwrap_or_else(Instant::now),
         stopping: AtomicBool::new(false),
     };
     Ok((crew, store))
 }
 
-fn open_tunnels(config: &Config) -> Result<Vec<Tunnel>, Cause> {
+fn open_tunnels(config: &Config, inherited: &mut Inherited) -> Result<Vec<Tunnel>, Cause> {
     let listeners = ((0..).map(ListenerId).zip(&config.listeners))
         .filter(|(_, own)| own.protected && own.transport.is_reliable())
         .map(|(id, _)| id);
     let count = listeners.clone().next().map_or(0, |_| config.node.workers);
+    let mut kept = inherited.tunnels.drain(..);
+    let open = |_| match kept.next() {
+        Some(tunnel) => tunnel.serving(listeners.clone()),
+        None => Tunnel::new(listeners.clone()),
+    };
     (0..count)
-        .map(|_| Tunnel::new(listeners.clone()).map_err(Cause::Tunnel))
-        .collect()
+        .map(open)
+        .collect::<io::Result<_>>()
+        .map_err(Cause::Tunnel)
 }
 
 /// In groups of one socket for each worker.
@@ -314,18 +368,27 @@ fn open_listener(
     config: &Config,
     id: ListenerId,
     tunnels: &[Tunnel],
+    inherited: &mut Inherited,
 ) -> Result<Vec<ListenerSocket>, Cause> {
     let listener = config.listener(id);
     if let Some(ipsec) = config.ipsec.as_ref().filter(|_| listener.protected) {
-        return listen_protected((config, ipsec), id, tunnels).map_err(|unopened| match unopened {
-            Unopened::Raw(error) => Cause::Esp(*listener, error),
-            Unopened::At(listener, error) => Cause::Listen(listener, error),
+        return listen_protected((config, ipsec), id, tunnels, inherited).map_err(|unopened| {
+            match unopened {
+                Unopened::Raw(error) => Cause::Esp(*listener, error),
+                Unopened::At(listener, error) => Cause::Listen(listener, error),
+            }
         });
     }
-    let group = listen(id, listener, config.node.workers)
+    let group = listen(id, listener, config.node.workers, inherited)
         .map_err(|error| Cause::Listen(*listener, error))?;
-    steer(config, listener, &group);
+    if !inherited.unchanged.contains(&id) {
+        steer(config, listener, &group);
+    }
     Ok(group)
+}
+
+fn describe_admin(address: SocketAddr) -> String {
+    format!("http://{address}")
 }
 
 /// As in the configuration file.

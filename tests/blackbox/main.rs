@@ -48,3 +48,4 @@ mod torture;
 mod transactions;
 mod transports;
 mod trust;
+mod upgrade;

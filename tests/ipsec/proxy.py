@@ -21,7 +21,7 @@ class Proxy(StateMetrics):
         self.workers = config["node.workers"]
         # These values are spelled alike in JSON and TOML.
         lines = [f"{key} = {json.dumps(value)}\n" for key, value in config.items()]
-        config_file = Path(folder, "mayday.toml")
+        self.config_file = config_file = Path(folder, "mayday.toml")
         config_file.write_text("".join(lines))
         with namespace.entered(), self.log_file.open("wb") as log:
             self.process = subprocess.Popen(
@@ -53,6 +53,13 @@ class Proxy(StateMetrics):
             return self.tables()[table] == size or self.events.pause(0.1)
 
         self.events.until(f"{table}={size}", reached)
+
+    def upgrade(self, workers):
+        text, start = self.config_file.read_text(), len(self.log())
+        self.config_file.write_text(re.sub(r"workers = \d+", f"workers = {workers}", text))
+        self.workers = workers
+        self.process.send_signal(signal.SIGUSR2)
+        self.events.until("the upgrade", lambda: " upgraded " in self.log()[start:])
 
     def refusals(self):
         """Totals by reason. Until the exit, only the first of each reason is logged promptly."""

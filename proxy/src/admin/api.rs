@@ -152,6 +152,20 @@ pub(super) fn reload(service: &Service, _: &Request) -> Answer {
     ok(json!({ "reloaded": true }))
 }
 
+/// If it succeeds, the new binary answers with [`upgraded`].
+pub(super) fn upgrade(service: &Service, request: &Request) -> Answer {
+    let connection = request
+        .connection
+        .as_ref()
+        .and_then(|it| it.try_clone().ok());
+    let connection = connection.ok_or_else(|| Response::error(503, "no descriptor is free"))?;
+    Err(Response::error(409, service.control.upgrade(connection)))
+}
+
+pub(super) fn upgraded() -> Response {
+    Response::json(&json!({ "upgraded": true, "version": VERSION }))
+}
+
 pub(super) fn drain(service: &Service, is_draining: bool) -> Answer {
     service.control.set_draining(is_draining);
     let shared = service.control.shared();

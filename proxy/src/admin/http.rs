@@ -1,6 +1,7 @@
 //! As much of HTTP/1.1 as the admin port needs: requests without a body, one to a connection.
 
 use std::io;
+use std::os::fd::OwnedFd;
 
 use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -23,6 +24,8 @@ pub(super) struct Request {
     pub(super) path: String,
     query: String,
     headers: Vec<(String, String)>,
+    /// Only a change has it, which may have to be answered by the next binary.
+    pub(super) connection: Option<OwnedFd>,
 }
 
 impl Request {
@@ -56,6 +59,7 @@ impl Request {
             headers: headers
                 .map(|it| (it.name.into(), String::from_utf8_lossy(it.value).into()))
                 .collect(),
+            connection: None,
         }
     }
 

@@ -13,7 +13,7 @@ mod routes;
 mod tests;
 
 use std::io;
-use std::net::SocketAddr;
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
@@ -41,7 +41,10 @@ const READ_TIME: Duration = Duration::from_secs(10);
 const WRITE_TIME: Duration = Duration::from_secs(30);
 
 /// Serves until it is dropped.
-pub(crate) struct AdminThread(Option<(oneshot::Sender<()>, thread::JoinHandle<()>)>);
+pub(crate) struct AdminThread {
+    thread: Option<(oneshot::Sender<()>, thread::JoinHandle<()>)>,
+    listener: RawFd,
+}
 
 struct Service {
     control: Arc<Control>,
@@ -50,8 +53,13 @@ struct Service {
 }
 
 impl AdminThread {
-    pub(crate) fn start(address: SocketAddr, control: Arc<Control>) -> io::Result<Self> {
-        let listener = std::net::TcpListener::bind(address)?;
+    /// `askers` have asked the binary before for the upgrade that started this one.
+    pub(crate) fn start(
+        listener: std::net::TcpListener,
+        askers: Vec<std::net::TcpStream>,
+        control: Arc<Control>,
+    ) -> io::Result<Self> {
+        let (address, descriptor) = (listener.local_addr()?, listener.as_raw_fd());
         listener.set_nonblocking(true)?;
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
@@ -68,6 +76,12 @@ impl AdminThread {
             kernel_drops: KernelDrops::default(),
         };
         runtime.spawn(accept(listener, Arc::new(service)));
+        for asker in askers {
+            runtime.spawn(async {
+                let mut stream = TcpStream::from_std(asker)?;
+                timeout(WRITE_TIME, api::upgraded().write(&mut stream, false)).await?
+            });
+        }
         let (stop, stopped) = oneshot::channel();
         let thread = thread::Builder::new()
             .name("mayday-admin".into())
@@ -76,13 +90,21 @@ impl AdminThread {
                 let _ = runtime.block_on(stopped);
             })?;
         tracing::info!("the status page is at http://{address}/");
-        Ok(Self(Some((stop, thread))))
+        Ok(Self {
+            thread: Some((stop, thread)),
+            listener: descriptor,
+        })
+    }
+
+    /// It is open for as long as the thread runs.
+    pub(crate) fn listener(&self) -> RawFd {
+        self.listener
     }
 }
 
 impl Drop for AdminThread {
     fn drop(&mut self) {
-        if let Some((stop, thread)) = self.0.take() {
+        if let Some((stop, thread)) = self.thread.take() {
             drop(stop);
             // A panic there has been reported already.
             let _ = thread.join();
@@ -120,7 +142,7 @@ async fn serve(mut stream: TcpStream, service: Arc<Service>, is_busy: Arc<Atomic
     let (is_head, response) = match timeout(READ_TIME, Request::read(&mut stream)).await {
         Ok(Ok(request)) => (
             request.method == "HEAD",
-            answer(request, service, &is_busy).await,
+            answer(request, &stream, service, &is_busy).await,
         ),
         Ok(Err(refusal)) => (false, refusal),
         Err(_) => return,
@@ -129,7 +151,12 @@ async fn serve(mut stream: TcpStream, service: Arc<Service>, is_busy: Arc<Atomic
     let _ = timeout(WRITE_TIME, response.write(&mut stream, is_head)).await;
 }
 
-async fn answer(request: Request, service: Arc<Service>, is_busy: &AtomicBool) -> Response {
+async fn answer(
+    mut request: Request,
+    stream: &TcpStream,
+    service: Arc<Service>,
+    is_busy: &AtomicBool,
+) -> Response {
     let shared = service.control.shared();
     let token = (shared.config.admin.as_ref()).and_then(|admin| admin.token.as_ref());
     let route = match routes::find(&request) {
@@ -143,6 +170,9 @@ async fn answer(request: Request, service: Arc<Service>, is_busy: &AtomicBool) -
         true => Arc::clone(&service.searches).acquire_owned().await.ok(),
         false => None,
     };
+    if route.access == guard::Access::Change {
+        request.connection = stream.as_fd().try_clone_to_owned().ok();
+    }
     is_busy.store(true, Relaxed);
     let response = spawn_blocking(move || (route.answer)(&service, &request)).await;
     is_busy.store(false, Relaxed);

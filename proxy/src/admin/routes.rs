@@ -42,6 +42,7 @@ pub(super) fn find(request: &Request) -> Result<Route, Response> {
         "/api/v1/ecscf/enable" => route(Change, |it, request| api::enable(it, request, true)),
         "/api/v1/deregister" => route(Change, api::deregister),
         "/api/v1/reload" => route(Change, api::reload),
+        "/api/v1/upgrade" => route(Change, api::upgrade),
         "/api/v1/drain" => route(Change, |it, _| api::drain(it, true)),
         "/api/v1/resume" => route(Change, |it, _| api::drain(it, false)),
         "/api/v1/log/level" => route(Change, api::set_log_level),

@@ -53,7 +53,7 @@ enum Command {
 
 It tries the listeners' addresses, so run it while Mayday is stopped.")]
     Doctor(Options),
-    /// Serve in the foreground. SIGHUP reloads, SIGTERM drains and stops, SIGINT stops at once
+    /// Serve in the foreground. SIGHUP reloads, SIGUSR2 upgrades, SIGTERM drains and stops, SIGINT stops at once
     #[command(after_help = "Examples:
   mayday run
   mayday run --config lab.toml 2>mayday.log")]
@@ -68,6 +68,9 @@ It tries the listeners' addresses, so run it while Mayday is stopped.")]
         /// Print the emergency numbers that the file gives
         #[arg(long)]
         numbers: bool,
+        /// What a running Mayday asks before an upgrade, naming the listeners that it would hand over
+        #[arg(long, hide = true, value_delimiter = ',')]
+        upgrade_from: Vec<String>,
     },
     /// Ask a running proxy, or change it, through its admin port
     Ctl(ctl::Options),
@@ -146,7 +149,11 @@ pub fn main() -> ExitCode {
         Command::Explain { options, question } => explain::run(&options.config, &question),
         Command::Ctl(options) => ctl::run(&options),
         Command::State(options) => state::run(options),
-        Command::Check { options, numbers } => check::run(&options.config, numbers),
+        Command::Check {
+            options,
+            numbers,
+            upgrade_from,
+        } => check::run(&options.config, numbers, &upgrade_from),
     };
     let Err(error) = result else {
         return ExitCode::SUCCESS;

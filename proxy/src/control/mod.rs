@@ -6,12 +6,15 @@ mod handset;
 mod listing;
 mod reload;
 mod trace;
+mod upgrade;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use crossbeam::channel::Sender;
 use parking_lot::Mutex;
 
+pub(crate) use self::upgrade::Asker;
 use crate::dns::Resolver;
 use crate::engine::{Engine, Shared};
 use crate::flow::WorkerId;
@@ -28,6 +31,7 @@ pub(crate) struct Control {
     pub(crate) crew: Arc<Crew>,
     /// Holding it is what makes reloads take turns.
     resolver: Mutex<Resolver>,
+    askers: OnceLock<Sender<Asker>>,
 }
 
 impl Control {
@@ -35,6 +39,7 @@ impl Control {
         Self {
             crew,
             resolver: Mutex::new(resolver),
+            askers: OnceLock::new(),
         }
     }
 
@@ -63,7 +68,7 @@ impl Control {
     }
 
     /// Those that have stalled, or do not pass `test`.
-    fn workers_failing(&self, test: fn(&Engine) -> bool) -> Vec<WorkerId> {
+    pub(crate) fn workers_failing(&self, test: fn(&Engine) -> bool) -> Vec<WorkerId> {
         let deadline = std::time::Instant::now() + PATIENCE;
         let ask = |id| (id, self.crew.ask(id, move |engine, _| test(engine)));
         let asked: Vec<_> = self.workers().map(ask).collect();

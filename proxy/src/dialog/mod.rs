@@ -3,6 +3,7 @@
 mod directory;
 mod session_timer;
 mod table;
+mod underway;
 
 use std::time::Duration;
 

@@ -22,7 +22,7 @@ pub(crate) struct Demand<'a> {
 
 /// The interval at which the caller must refresh if the callee knows no timers (RFC 4028 8.2).
 #[derive(Clone, Copy)]
-pub(crate) struct Fallback(NonZeroU16);
+pub(crate) struct Fallback(pub(super) NonZeroU16);
 
 impl<'a> Demand<'a> {
     /// RFC 4028 8.1. `None` leaves the request as it is, as every emergency request is left.

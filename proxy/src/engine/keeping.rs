@@ -98,7 +98,13 @@ impl Engine {
             }
             records.extend(self.record_of(clock, name, Extent::Lasting));
         }
+        (self.state.changes.taken).extend(records.iter().filter_map(Record::name));
         (records, self.state.changes.oldest())
+    }
+
+    /// The store has all that was taken.
+    pub(crate) fn forget_taken(&mut self) {
+        self.state.changes.taken.clear();
     }
 
     /// The names at the next `count` places of the tables, and where to go on.
@@ -162,12 +168,28 @@ impl Engine {
         .chain(state.registrations.sas.unproven(shared))
         .chain(callers.filter_map(|&name| state.dialogs.handset_of(name)));
         let names: Vec<_> = (dialogs.iter().copied().map(Name::Dialog))
+            .chain(state.changes.taken.iter().copied())
             .chain(state.changes.iter())
             .chain(handsets.map(Name::Handset))
             .collect();
-        (names.into_iter())
-            .filter_map(|name| self.record_of(clock, name, Extent::InProgress))
-            .collect()
+        let in_use = if all { Vec::new() } else { self.names_in_use() };
+        let mut record_of = |name| self.record_of(clock, name, Extent::InProgress);
+        let mut records: Vec<_> = names.into_iter().filter_map(&mut record_of).collect();
+        let in_use = in_use.into_iter().filter_map(record_of);
+        records.extend(in_use.filter(|record| record.value.is_some()));
+        records
+    }
+
+    /// What the responses to pending requests will need. They do not wait for the store.
+    fn names_in_use(&self) -> Vec<Name> {
+        let (registry, mut names) = (self.shared.registry.pin(), Vec::new());
+        for transaction in self.state.transactions.under_way() {
+            let dialog = (transaction.dialog).and_then(|used| self.state.dialogs.name_of(used));
+            let known = registry.find(transaction.handset).map(|it| it.handset);
+            names.extend(dialog.map(Name::Dialog));
+            names.push(Name::Handset(known.unwrap_or(transaction.handset)));
+        }
+        names
     }
 
     /// Takes what [`Self::unsaved`] gave. It wins over the store, and is written to it.

@@ -30,6 +30,7 @@ mod shared;
 mod stages;
 mod tap;
 mod terminating;
+mod underway;
 
 use std::net::IpAddr;
 use std::sync::Arc;

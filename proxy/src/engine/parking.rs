@@ -34,6 +34,10 @@ struct Parked {
 }
 
 impl Parking {
+    pub(super) fn requests(&self) -> impl Iterator<Item = (Flow, &[u8])> {
+        (self.requests.iter()).map(|parked| (parked.flow, &*parked.request))
+    }
+
     pub(super) fn next_deadline(&self) -> Time {
         match self.requests.is_empty() {
             true => Time::NEVER,

@@ -66,6 +66,11 @@ impl Restoring {
 }
 
 impl Engine {
+    /// Whether no message waits for the store, or may have to.
+    pub(crate) fn has_its_state(&self) -> bool {
+        !self.shared.keeping.is_restoring() && self.state.restoring.next_deadline() == Time::NEVER
+    }
+
     /// Returns whether an ESP packet is not to be opened here and now.
     #[inline]
     pub(crate) fn defers_esp(

@@ -90,6 +90,7 @@ impl Backend for Epoll {
         events.sort_unstable_by_key(|event| worker.lane_of(Token::from_bits(event.u64)) as u8);
         for event in events {
             match Token::from_bits(event.u64) {
+                Token::Receive(_) if worker.is_pausing => {}
                 Token::Receive(index) => self.receive(worker, index),
                 Token::Streams(lane) => worker.read_lane(lane)?,
                 _ => worker.mailbox().answer(),

@@ -4,9 +4,12 @@ use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crossbeam::queue::ArrayQueue;
+use crossbeam::channel::Receiver;
+use crossbeam::queue::{ArrayQueue, SegQueue};
 
 use super::Bell;
+use super::inherited::Stray;
+use super::pause::Order;
 use crate::engine::{Engine, Handover};
 use crate::time::Time;
 
@@ -26,6 +29,9 @@ pub(crate) type Errand = Box<dyn FnOnce(&mut Engine, Time) + Send>;
 pub(crate) struct Mailbox {
     lanes: [Queue; 2],
     pub(super) errands: ArrayQueue<Errand>,
+    pub(super) pauses: SegQueue<Receiver<Order>>,
+    /// Filled before the worker starts.
+    pub(super) strays: SegQueue<Stray>,
     /// Back ends watch its edges, so it is never silenced.
     bell: Bell,
 }
@@ -43,6 +49,8 @@ impl Mailbox {
                 bytes: AtomicUsize::new(0),
             }),
             errands: ArrayQueue::new(ERRANDS),
+            pauses: SegQueue::new(),
+            strays: SegQueue::new(),
             bell: Bell::new()?,
         })
     }
@@ -76,7 +84,11 @@ impl Mailbox {
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.errands.is_empty() && self.lanes.iter().all(|queue| queue.messages.is_empty())
+        self.errands.is_empty() && self.pauses.is_empty() && !self.has_handovers()
+    }
+
+    pub(super) fn has_handovers(&self) -> bool {
+        self.lanes.iter().any(|queue| !queue.messages.is_empty())
     }
 
     pub(super) fn ring(&self) {

@@ -13,9 +13,12 @@ mod crew;
 mod driver;
 mod epoll;
 mod esp;
+mod exec;
+mod inherited;
 mod intake;
 mod interfaces;
 mod mailbox;
+mod pause;
 mod poller;
 mod process;
 mod protected;
@@ -36,8 +39,13 @@ pub(crate) use bell::Bell;
 pub(crate) use connections::ConnectionQuota;
 pub(crate) use crew::Crew;
 pub(crate) use epoll::Epoll;
+pub(crate) use exec::{
+    block_signals, claim, exec, memory_file, monotonic_clock, program_path, signal_process,
+};
+pub(crate) use inherited::Inherited;
 pub(crate) use interfaces::has_address;
 pub(crate) use mailbox::Mailbox;
+pub(crate) use pause::Pause;
 pub(crate) use process::{
     allowed_cpus, is_stderr_full, lower_priority, pin_thread, raise_descriptor_limit,
 };
@@ -63,6 +71,22 @@ pub(crate) trait Backend: Sized {
     ///
     /// An error is the end of the worker.
     fn turn(&mut self, worker: &mut Worker, datagrams: &Outbox) -> io::Result<()>;
+
+    /// Ends the receives that the kernel has been asked for ahead, since the worker is pausing.
+    fn stop_receiving(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Whether one of them may still bring a datagram.
+    fn is_receiving(&self) -> bool {
+        false
+    }
+
+    /// Lets go of the worker's sockets, so that closing one takes effect at once, or takes hold of
+    /// them again for the next turn.
+    fn hold_sockets(&mut self, _: &Worker, _holds: bool) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 /// A class of traffic with queues of its own, in the order of service.

@@ -8,7 +8,7 @@ use socket2::{Domain, Protocol, Socket, Type};
 
 use super::sockets::{self, Carrier, EMERGENCY_BUFFER, size_datagram_buffers, size_receive_buffer};
 use super::steering::{filter_raw, steer_encapsulated};
-use super::{Lane, ListenerSocket, Tunnel};
+use super::{Inherited, Lane, ListenerSocket, Tunnel};
 use crate::config::{Config, Ipsec, Listener};
 use crate::flow::{ListenerId, Transport};
 use crate::ipsec::ENCAPSULATION_PORT;
@@ -35,6 +35,7 @@ pub(crate) fn listen_protected(
     (config, ipsec): (&Config, &Ipsec),
     id: ListenerId,
     tunnels: &[Tunnel],
+    inherited: &mut Inherited,
 ) -> Result<Vec<ListenerSocket>, Unopened> {
     let (listener, workers) = (config.listener(id), config.node.workers);
     let at = |port| Listener {
@@ -55,11 +56,13 @@ pub(crate) fn listen_protected(
     if listener.transport == Transport::Tcp {
         let sockets = tunnels.iter().map(|tunnel| {
             let address = tunnel.scope.own(id, ipsec.server_port);
-            bind_new_address(&Listener {
+            let own = Listener {
                 address,
                 floats: false,
                 ..*listener
-            })
+            };
+            let kept = inherited.take((Type::STREAM, address), 1).pop();
+            kept.map_or_else(|| bind_new_address(&own), Ok)
         });
         let sockets: io::Result<_> = sockets.collect();
         add(
@@ -71,13 +74,22 @@ pub(crate) fn listen_protected(
     }
 
     let count = LANES.len() * workers;
+    // Filters change one at a time, so for another number of workers a packet could pass none.
+    // New sockets beside the old can only get it twice, which the replay window sees to.
+    let place = (Type::RAW, at(0).address);
+    let fitting = if inherited.count(place) == count {
+        count
+    } else {
+        0
+    };
+    let mut kept = inherited.take(place, fitting).into_iter();
     let raw: io::Result<_> = (0..count)
-        .map(|index| raw(config, listener, index))
+        .map(|index| raw(config, listener, index, kept.next()))
         .collect();
     add(Carrier::Raw, &LANES, raw.map_err(Unopened::Raw)?);
     if ipsec.nat_traversal {
         let listener = at(ENCAPSULATION_PORT);
-        let group = encapsulated(config, &listener, count);
+        let group = encapsulated(config, &listener, count, inherited);
         add(
             Carrier::Encapsulated,
             &LANES,
@@ -85,7 +97,7 @@ pub(crate) fn listen_protected(
         );
     }
     for listener in [ipsec.client_port, ipsec.server_port].map(at) {
-        let group = sockets::group(&listener, workers).and_then(|group| {
+        let group = sockets::group(&listener, workers, inherited).and_then(|group| {
             (group.iter()).try_for_each(|socket| size_receive_buffer(socket, GUARD_BUFFER))?;
             Ok(group)
         });
@@ -99,7 +111,15 @@ pub(crate) fn listen_protected(
 }
 
 /// Every raw socket is offered every packet, so each has a filter for its lane and worker.
-fn raw(config: &Config, listener: &Listener, index: usize) -> io::Result<Socket> {
+fn raw(
+    config: &Config,
+    listener: &Listener,
+    index: usize,
+    kept: Option<Socket>,
+) -> io::Result<Socket> {
+    if let Some(socket) = kept {
+        return filter_raw(config, listener, &socket, index).map(|()| socket);
+    }
     let address = SocketAddr::new(listener.address.ip(), 0);
     let (domain, protocol) = (
         Domain::for_address(address),
@@ -116,8 +136,13 @@ fn raw(config: &Config, listener: &Listener, index: usize) -> io::Result<Socket>
     Ok(socket)
 }
 
-fn encapsulated(config: &Config, listener: &Listener, count: usize) -> io::Result<Vec<Socket>> {
-    let group = sockets::group(listener, count)?;
+fn encapsulated(
+    config: &Config,
+    listener: &Listener,
+    count: usize,
+    inherited: &mut Inherited,
+) -> io::Result<Vec<Socket>> {
+    let group = sockets::group(listener, count, inherited)?;
     steer_encapsulated(config, listener, &group[0])?;
     for (index, socket) in group.iter().enumerate() {
         if index < config.node.workers {

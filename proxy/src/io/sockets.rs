@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
-use super::{Lane, check};
+use super::{Inherited, Lane, check};
 use crate::config::{Config, Listener};
 use crate::flow::{ListenerId, Transport};
 
@@ -88,12 +88,17 @@ pub(crate) fn listen(
     id: ListenerId,
     listener: &Listener,
     workers: usize,
+    inherited: &mut Inherited,
 ) -> io::Result<Vec<ListenerSocket>> {
     let lanes: &[Lane] = match listener.transport {
         Transport::Udp => &Lane::ALL,
         Transport::Tcp | Transport::Tls => &[Lane::New],
     };
-    let sockets = group(listener, lanes.len() * workers)?;
+    let kept = inherited.count((Type::DGRAM, listener.address));
+    if listener.transport == Transport::Udp && kept == lanes.len() * workers {
+        inherited.unchanged.push(id);
+    }
+    let sockets = group(listener, lanes.len() * workers, inherited)?;
     if listener.transport == Transport::Udp {
         for socket in &sockets[..workers] {
             size_receive_buffer(socket, EMERGENCY_BUFFER)?;
@@ -121,14 +126,25 @@ pub(crate) fn listen(
         .collect())
 }
 
-/// Opens `count` sockets on one address.
-pub(super) fn group(listener: &Listener, count: usize) -> io::Result<Vec<Socket>> {
+/// `count` sockets on one address: those that are inherited, and then new ones.
+pub(super) fn group(
+    listener: &Listener,
+    count: usize,
+    inherited: &mut Inherited,
+) -> io::Result<Vec<Socket>> {
+    let mut sockets = inherited.take((kind_of(listener.transport), listener.address), count);
+    if listener.transport == Transport::Udp {
+        // They may have served another lane, or have been shrunk under overload.
+        sockets.iter().try_for_each(size_datagram_buffers)?;
+    }
     // The first socket binds alone, which fails if any other process has the address. Only then
     // does it admit the others.
-    let mut sockets = vec![bind_alone(listener)?];
-    if count > 1 {
+    if sockets.is_empty() {
+        sockets.push(bind_alone(listener)?);
+    }
+    if count > sockets.len() {
         sockets[0].set_reuse_port(true)?;
-        for _ in 1..count {
+        for _ in sockets.len()..count {
             sockets.push(bind(listener, true)?);
         }
     }
@@ -191,12 +207,16 @@ pub(super) fn let_float(socket: &Socket, listener: &Listener) -> io::Result<()> 
     }
 }
 
-/// Accepted connections inherit the options of their listener.
-fn open(local: SocketAddr, transport: Transport) -> io::Result<Socket> {
-    let kind = match transport {
+fn kind_of(transport: Transport) -> Type {
+    match transport {
         Transport::Udp => Type::DGRAM,
         Transport::Tcp | Transport::Tls => Type::STREAM,
-    };
+    }
+}
+
+/// Accepted connections inherit the options of their listener.
+fn open(local: SocketAddr, transport: Transport) -> io::Result<Socket> {
+    let kind = kind_of(transport);
     let socket = Socket::new(Domain::for_address(local), kind.nonblocking(), None)?;
     if local.is_ipv6() {
         socket.set_only_v6(true)?;
@@ -275,7 +295,8 @@ pub(super) mod tests {
                 protected: false,
             };
             listener.address = bind(&listener, false)?.local_addr()?.as_socket().unwrap();
-            listen(ListenerId(0), &listener, workers).map(|group| (listener, group))
+            listen(ListenerId(0), &listener, workers, &mut Inherited::default())
+                .map(|group| (listener, group))
         };
         // Another test may take the port in between.
         attempt().or_else(|_| attempt()).unwrap()
@@ -286,7 +307,7 @@ pub(super) mod tests {
         for transport in [Transport::Udp, Transport::Tcp] {
             let (listener, _first) =
                 listen_anywhere(Side::Access, transport, Ipv4Addr::LOCALHOST.into(), 2);
-            let error = listen(ListenerId(0), &listener, 2)
+            let error = listen(ListenerId(0), &listener, 2, &mut Inherited::default())
                 .err()
                 .map(|error| error.kind());
             assert_eq!(error, Some(io::ErrorKind::AddrInUse), "{transport:?}");

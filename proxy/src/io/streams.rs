@@ -83,6 +83,9 @@ impl Streams {
 impl Worker<'_> {
     /// Accepts and reads a bounded batch.
     pub(super) fn read_lane(&mut self, lane: Lane) -> io::Result<()> {
+        if self.is_pausing {
+            return Ok(());
+        }
         let mut events = [NO_EVENT; READ_BATCH];
         let events = self.streams.pollers[lane as usize].wait(&mut events, 0)?;
         if events.len() == READ_BATCH {

@@ -8,7 +8,7 @@
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::OpenOptionsExt;
 
 use mayday_esp::ip::{self, Packet};
@@ -127,19 +127,12 @@ impl Tunnel {
             .and_then(|_| set(libc::SIOCSIFFLAGS, libc::IFF_UP | libc::IFF_NOARP))
             .and_then(|_| set(libc::SIOCGIFINDEX, 0))
             .map_err(during("bringing it up"))?;
-        for listener in listeners {
-            let mut address = libc::in6_ifreq {
-                ifr6_addr: libc::in6_addr {
-                    s6_addr: own_address(listener).octets(),
-                },
-                ifr6_prefixlen: 64,
-                ifr6_ifindex: index,
-            };
-            // SAFETY: on an IPv6 socket this request takes an `in6_ifreq`.
-            unsafe { control(&socket, libc::SIOCSIFADDR as libc::Ioctl, &mut address) }
-                .map_err(during("giving it an IPv6 address"))?;
-        }
         let index = index.cast_unsigned();
+        let this = Self {
+            device,
+            scope: Scope(index),
+        }
+        .serving(listeners)?;
         let mut route = Route {
             destination: Ipv6Addr::from_bits(u128::from(HANDSETS) << 112).octets(),
             source: [0; 16],
@@ -156,10 +149,40 @@ impl Tunnel {
         // SAFETY: on an IPv6 socket this request takes an `in6_rtmsg`.
         unsafe { control(&socket, libc::SIOCADDRT as libc::Ioctl, &mut route) }
             .map_err(during("giving it an IPv6 route"))?;
-        Ok(Self {
-            device,
+        Ok(this)
+    }
+
+    /// Gives it the address of each of `listeners`, unless it has that.
+    pub(crate) fn serving(self, listeners: impl Iterator<Item = ListenerId>) -> io::Result<Self> {
+        let socket = Socket::new(Domain::IPV6, Type::DGRAM, None).map_err(during("using IPv6"))?;
+        for listener in listeners {
+            let mut address = libc::in6_ifreq {
+                ifr6_addr: libc::in6_addr {
+                    s6_addr: own_address(listener).octets(),
+                },
+                ifr6_prefixlen: 64,
+                ifr6_ifindex: self.scope.0.cast_signed(),
+            };
+            // SAFETY: on an IPv6 socket this request takes an `in6_ifreq`.
+            match unsafe { control(&socket, libc::SIOCSIFADDR as libc::Ioctl, &mut address) } {
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+                result => result.map_err(during("giving it an IPv6 address"))?,
+            }
+        }
+        Ok(self)
+    }
+
+    /// Its descriptor and its index, for an upgrade. The device then stays, and tells each handset
+    /// that its connection has been closed.
+    pub(super) fn parts(&self) -> (RawFd, u32) {
+        (self.as_raw_fd(), self.scope.0)
+    }
+
+    pub(super) fn from_parts((device, index): (OwnedFd, u32)) -> Self {
+        Self {
+            device: device.into(),
             scope: Scope(index),
-        })
+        }
     }
 
     /// Gives the kernel a segment for `listener`. `packet` is room to build it in.

@@ -50,6 +50,7 @@ pub(crate) struct Uring {
     bell_watched: bool,
     /// By lane.
     streams_watched: [bool; 3],
+    holds_sockets: bool,
     turn: u16,
 }
 
@@ -87,14 +88,7 @@ impl Backend for Uring {
 
     fn new(worker: &Worker) -> io::Result<Self> {
         let ring = Ring::new()?;
-        // By socket index. A registered socket is not looked up and counted for every datagram.
-        let sockets = worker
-            .sockets()
-            .iter()
-            .map(|socket| socket.socket.as_raw_fd());
-        ring.inner
-            .submitter()
-            .register_files(&sockets.collect::<Vec<_>>())?;
+        ring.register_sockets(worker)?;
         let register = |group, count, size| {
             // SAFETY: nothing is received before `Self` exists, and that drops the ring first.
             unsafe { BufferRing::register(&ring.inner, group, count, size) }
@@ -122,6 +116,7 @@ impl Backend for Uring {
             unread: VecDeque::new(),
             bell_watched: false,
             streams_watched: [false; 3],
+            holds_sockets: true,
             turn: 0,
         })
     }
@@ -131,7 +126,9 @@ impl Backend for Uring {
         // Until `enter` returns, nothing may move what these entries point to or close a socket.
         self.queue_datagrams(worker, datagrams)?;
         self.queue_commands(worker)?;
-        self.queue_receives(worker)?;
+        if !worker.is_pausing {
+            self.queue_receives(worker)?;
+        }
         self.ring.enter(if self.unread.is_empty() {
             worker.timeout()
         } else {
@@ -160,6 +157,25 @@ impl Backend for Uring {
         completions.clear();
         self.completions = completions;
         Ok(())
+    }
+
+    fn stop_receiving(&mut self) -> io::Result<()> {
+        match self.ring.cancel_all() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            result => tolerate(result.map(|()| 0)),
+        }
+    }
+
+    fn is_receiving(&self) -> bool {
+        self.receivers.iter().flatten().any(|it| it.armed)
+    }
+
+    fn hold_sockets(&mut self, worker: &Worker, holds: bool) -> io::Result<()> {
+        match (std::mem::replace(&mut self.holds_sockets, holds), holds) {
+            (false, true) => self.ring.register_sockets(worker),
+            (true, false) => self.ring.inner.submitter().unregister_files(),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -338,7 +354,12 @@ impl Uring {
                     Ok(0) => worker
                         .connections
                         .handle_read(&mut worker.driver, id, Ok(&[])),
-                    Err(error) if error.raw_os_error() != Some(libc::ENOBUFS) => {
+                    Err(error)
+                        if !matches!(
+                            error.raw_os_error(),
+                            Some(libc::ENOBUFS | libc::ECANCELED)
+                        ) =>
+                    {
                         worker
                             .connections
                             .handle_read(&mut worker.driver, id, Err(error));
@@ -402,6 +423,18 @@ impl Ring {
         Ok(ring)
     }
 
+    /// By socket index. A registered socket is not looked up and counted for every datagram.
+    fn register_sockets(&self, worker: &Worker) -> io::Result<()> {
+        let sockets = worker.sockets().iter().map(|it| it.socket.as_raw_fd());
+        (self.inner.submitter()).register_files(&sockets.collect::<Vec<_>>())
+    }
+
+    /// Each request then completes, after whatever it had received.
+    fn cancel_all(&self) -> io::Result<()> {
+        let limit = Some(Timespec::new().sec(1));
+        (self.inner.submitter()).register_sync_cancel(limit, CancelBuilder::any())
+    }
+
     /// # Safety
     /// What `entry` points to must stay valid for as long as the kernel uses it.
     unsafe fn push(&mut self, entry: squeue::Entry, token: Token) -> io::Result<()> {
@@ -442,10 +475,7 @@ impl Drop for Ring {
     /// of the listeners by the time the server has stopped.
     fn drop(&mut self) {
         // An error means that there was nothing to cancel, or that the closing must do it.
-        let _ = self
-            .inner
-            .submitter()
-            .register_sync_cancel(Some(Timespec::new().sec(1)), CancelBuilder::any());
+        let _ = self.cancel_all();
         let _ = self.inner.submitter().unregister_files();
         let flags = EnterFlags::GETEVENTS.bits();
         // SAFETY: this submits nothing and passes no argument.

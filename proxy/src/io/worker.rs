@@ -27,7 +27,7 @@ use crate::time::Time;
 const PAUSE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Worker<'a> {
-    crew: &'a Crew,
+    pub(super) crew: &'a Crew,
     pub(super) driver: Driver,
     pub(super) connections: Connections,
     pub(super) streams: Streams,
@@ -37,6 +37,8 @@ pub(crate) struct Worker<'a> {
     /// Workers that this batch has posted to.
     posted_to: Vec<WorkerId>,
     timers_resume: Time,
+    /// While it is, nothing new is taken from the kernel.
+    pub(super) is_pausing: bool,
 }
 
 impl<'a> Worker<'a> {
@@ -55,6 +57,7 @@ impl<'a> Worker<'a> {
             handover_gauge: Gauge::default(),
             posted_to: Vec::new(),
             timers_resume: now,
+            is_pausing: false,
         })
     }
 
@@ -63,22 +66,20 @@ impl<'a> Worker<'a> {
         // The core writes to one outbox while the back end sends from the other.
         let mut sending = Outbox::default();
         while !self.crew.stopping.load(Relaxed) {
+            let pauses = &self.mailbox().pauses;
+            if let Some(orders) = (!pauses.is_empty()).then(|| pauses.pop()).flatten() {
+                self.pause(backend, &orders, &mut sending)?;
+            }
             self.run_errand();
             self.take_handovers(false);
             self.driver.serve_waiting();
             self.run_timers();
             self.resume_accepts()?;
-            sending.clear();
-            std::mem::swap(&mut sending, &mut self.driver.out);
-            self.order_output(&mut sending);
-            self.post_handovers(&mut sending);
-            self.queue_stream_output(&mut sending);
+            self.prepare_output(&mut sending);
             self.connections.shake_hands(&mut self.driver);
             // Comes last, so that a connection that is ending gets its answers first.
             self.connections.handle_timeout(&mut self.driver);
-            if self.driver.shared.rx.has_commands() {
-                self.crew.rx_bell.ring();
-            }
+            self.wake_rx();
             backend.turn(&mut self, &sending)?;
         }
         let clock = Clock::at(self.crew.now());
@@ -88,6 +89,26 @@ impl<'a> Worker<'a> {
             self.driver.shared.keeping.last_changes.push(records);
         }
         Ok(())
+    }
+
+    /// Leaves in `sending` the datagrams that the core has written, and passes on all else.
+    pub(super) fn prepare_output(&mut self, sending: &mut Outbox) {
+        sending.clear();
+        std::mem::swap(sending, &mut self.driver.out);
+        self.order_output(sending);
+        self.post_handovers(sending);
+        self.queue_stream_output(sending);
+    }
+
+    pub(super) fn wake_rx(&self) {
+        if self.driver.shared.rx.has_commands() {
+            self.crew.rx_bell.ring();
+        }
+    }
+
+    pub(super) fn has_output(&self) -> bool {
+        let out = &self.driver.out;
+        !(out.transmits.is_empty() && out.handovers.is_empty())
     }
 
     /// Each has a queue in the kernel, and a bounded share of every batch.
@@ -105,10 +126,8 @@ impl<'a> Worker<'a> {
 
     /// How long the back end may sleep, once it has carried out the commands.
     pub(super) fn timeout(&self) -> Option<Duration> {
-        let out = &self.driver.out;
-        let has_output = !(out.transmits.is_empty() && out.handovers.is_empty());
         let has_work = !self.driver.waiting.is_empty() || self.connections.has_hellos();
-        if has_output || has_work || !self.mailbox().is_empty() {
+        if self.has_output() || has_work || self.is_pausing || !self.mailbox().is_empty() {
             return Some(Duration::ZERO);
         }
         let deadline = self
@@ -196,7 +215,7 @@ impl<'a> Worker<'a> {
         }
     }
 
-    fn take_handovers(&mut self, emergency: bool) {
+    pub(super) fn take_handovers(&mut self, emergency: bool) {
         let (mailbox, now) = (self.mailbox(), self.driver.now);
         let quota = self.intake.own_quota(now);
         for handover in std::iter::from_fn(|| mailbox.take(emergency)).take(quota) {

@@ -6,6 +6,7 @@ mod proposal;
 mod ranges;
 mod set;
 mod table;
+mod underway;
 
 pub(crate) use lifecycle::Lifecycle;
 pub use packet::{Conduit, Esp, Inner};

@@ -119,5 +119,6 @@ fn is_own(site: &Metadata<'_>) -> bool {
 
 /// Only a signal or a command causes these lines, and whoever gave it waits for them.
 fn answers_operator(site: &Metadata<'_>) -> bool {
-    site.target() == "mayday::server" || site.target().starts_with("mayday::control")
+    matches!(site.target(), "mayday::server" | "mayday::server::upgrade")
+        || site.target().starts_with("mayday::control")
 }

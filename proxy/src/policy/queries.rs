@@ -75,6 +75,12 @@ impl Queries {
         self.held.len() == 0
     }
 
+    /// All that are held.
+    pub(crate) fn requests(&self) -> impl Iterator<Item = (Flow, &[u8])> {
+        let held = self.held.from(0).filter_map(|(_, held)| held);
+        (held.flat_map(|held| &held.messages)).map(|(flow, bytes)| (*flow, &**bytes))
+    }
+
     pub(crate) fn has_room(&self) -> bool {
         self.bytes < MOST_BYTES
     }

@@ -1,5 +1,7 @@
 //! What a worker notes of an emergency attempt. It only copies; the writer reads the fields.
 
+mod kept;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 

@@ -9,6 +9,7 @@ mod notified;
 mod reginfo;
 mod registry;
 pub(crate) mod subscription;
+mod underway;
 mod wildcard;
 
 use std::sync::Arc;

@@ -1,15 +1,36 @@
 //! The steps of a start that the host may refuse, tried without serving.
 
 use super::error::{Cause, explain_uring};
-use super::{StartError, describe, open_listener, open_tunnels};
-use crate::config::Config;
+use super::{StartError, describe, describe_admin, open_listener, open_tunnels};
+use crate::config::{Backend, Config};
 use crate::flow::ListenerId;
-use crate::io::Uring;
+use crate::io::{Inherited, Uring};
 
 /// What was opened, with the outcome. All of it is closed again.
 pub(crate) fn try_listeners(config: &Config) -> Vec<(String, Result<(), StartError>)> {
-    let mut outcomes = Vec::new();
-    let tunnels = open_tunnels(config).unwrap_or_else(|cause| {
+    try_listeners_but(config, &[])
+}
+
+/// What could stop this binary once it has replaced one that has the `held` listeners.
+pub(crate) fn try_upgrade(config: &Config, held: &[String]) -> Result<(), String> {
+    for (_, outcome) in try_listeners_but(config, held) {
+        outcome.map_err(|error| error.to_string())?;
+    }
+    match config.node.backend {
+        Backend::IoUring => try_uring(Some(config), 1),
+        _ => Ok(()),
+    }
+}
+
+fn try_listeners_but(config: &Config, held: &[String]) -> Vec<(String, Result<(), StartError>)> {
+    let (mut outcomes, none) = (Vec::new(), &mut Inherited::default());
+    let listeners = ((0..).map(ListenerId).zip(&config.listeners))
+        .filter(|(_, listener)| !held.contains(&describe(listener)));
+    let tunnels = match listeners.clone().any(|(_, it)| it.protected) {
+        true => open_tunnels(config, none),
+        false => Ok(Vec::new()),
+    };
+    let tunnels = tunnels.unwrap_or_else(|cause| {
         outcomes.push(("TUN".to_owned(), Err(cause.into())));
         Vec::new()
     });
@@ -18,18 +39,20 @@ pub(crate) fn try_listeners(config: &Config) -> Vec<(String, Result<(), StartErr
     }
     // They stay open together, since they count against one limit.
     let mut sockets = Vec::new();
-    for (id, listener) in (0..).map(ListenerId).zip(&config.listeners) {
+    for (id, listener) in listeners {
         if listener.protected && listener.transport.is_reliable() && tunnels.is_empty() {
             continue;
         }
-        let opened: Result<_, Cause> = open_listener(config, id, &tunnels);
+        let opened: Result<_, Cause> = open_listener(config, id, &tunnels, none);
         let outcome = opened.map(|group| sockets.extend(group));
         outcomes.push((describe(listener), outcome.map_err(StartError::from)));
     }
-    if let Some(address) = config.admin.as_ref().map(|admin| admin.listen) {
+    if let Some(address) = config.admin.as_ref().map(|admin| admin.listen)
+        && !held.contains(&describe_admin(address))
+    {
         let bound = std::net::TcpListener::bind(address).map(drop);
         let outcome = bound.map_err(|error| Cause::Admin(address, error).into());
-        outcomes.push((format!("http://{address}"), outcome));
+        outcomes.push((describe_admin(address), outcome));
     }
     outcomes
 }

@@ -33,6 +33,8 @@ pub(crate) struct Changes {
     names: Table<Name>,
     /// The emergency lane comes first.
     lanes: [Lane; 2],
+    /// Those of the keeper's last batch, which the store may not have yet.
+    pub(crate) taken: Vec<Name>,
 }
 
 /// Slots in the order of their first change. One stays when its name goes, and serves the next name.
@@ -47,6 +49,7 @@ impl Changes {
         Self {
             names: Table::new(Resolution::COARSE),
             lanes: Default::default(),
+            taken: Vec::new(),
         }
     }
 

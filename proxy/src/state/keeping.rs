@@ -46,8 +46,6 @@ pub(crate) struct Keeping {
     pub(crate) wants_rewrite: AtomicBool,
     is_restoring: AtomicBool,
     parts: [AtomicU8; Part::COUNT],
-    /// Another process is about to get all that we have, with or without a store.
-    pub(crate) is_handing_over: AtomicBool,
     pub(super) have_workers_ended: AtomicBool,
     /// What workers had left to write when they ended.
     pub(crate) last_changes: SegQueue<Vec<Record>>,
@@ -88,7 +86,6 @@ impl Keeping {
             wants_rewrite: false.into(),
             is_restoring: false.into(),
             parts: [const { AtomicU8::new(LOADED) }; Part::COUNT],
-            is_handing_over: false.into(),
             have_workers_ended: false.into(),
             last_changes: SegQueue::new(),
             health: Health::default(),
@@ -109,7 +106,7 @@ impl Keeping {
 
     /// Whether calls outlast this process.
     pub(crate) fn has_successor(&self) -> bool {
-        self.role() != Role::Unkept || self.is_handing_over.load(Relaxed)
+        self.role() != Role::Unkept
     }
 
     /// Whether messages may have to wait for their handset's state.

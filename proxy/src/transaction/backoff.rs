@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::config::Timers;
+use crate::state::codec::{Field, Reader, write_fields};
 use crate::time::Time;
 
 #[derive(Clone, Copy)]
@@ -48,5 +49,18 @@ impl Backoff {
             );
         }
         due
+    }
+}
+
+impl Field for Backoff {
+    fn write(&self, out: &mut Vec<u8>) {
+        write_fields!(out, self.due, self.interval_ms);
+    }
+
+    fn read(input: &mut Reader) -> Option<Self> {
+        Some(Self {
+            due: input.get()?,
+            interval_ms: input.get()?,
+        })
     }
 }

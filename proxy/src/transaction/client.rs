@@ -1,5 +1,7 @@
 //! The client transaction (RFC 3261 17.1, with RFC 6026 7.2), its CANCEL (9.1) and Timer C (16.6).
 
+mod kept;
+
 use std::time::Duration;
 
 use mayday_sip::Message;

@@ -7,6 +7,7 @@ mod backoff;
 mod branch;
 mod client;
 mod downstream;
+mod kept;
 mod large;
 mod link;
 mod server;
@@ -204,7 +205,13 @@ impl Transactions {
             key,
             ..
         } = branch;
-        (self.table(emergency).key(slot)? == key).then(|| self.take(emergency, slot))?
+        let table = self.table(emergency);
+        let slot = match table.key(slot) == Some(key) {
+            true => slot,
+            // An upgrade has moved it, if it exists.
+            false => table.find(key)?,
+        };
+        self.take(emergency, slot)
     }
 
     pub(crate) fn take_due(&mut self, now: Time) -> Option<Transaction> {

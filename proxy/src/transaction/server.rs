@@ -1,5 +1,7 @@
 //! The server transaction (RFC 3261 17.2, with RFC 6026 7.1 and RFC 4320 4).
 
+mod kept;
+
 use std::time::Duration;
 
 use super::Link;

@@ -1,5 +1,7 @@
 //! Writes the copy of a response that goes upstream (RFC 3261 16.7).
 
+mod kept;
+
 use mayday_sip::{HeaderName, HeaderSet, List, Message, Params, Splice};
 
 use super::edit::remove_first_value;

@@ -72,6 +72,8 @@ enum Command {
     },
     /// Read the configuration file again
     Reload,
+    /// Go on with the binary that is now installed, and lose no call
+    Upgrade,
     /// Refuse new registrations, but for emergency ones
     Drain,
     /// Take new registrations again
@@ -159,6 +161,10 @@ fn ask(target: &Target, command: &Command) -> Result<(Value, View)> {
             views::deregistered,
         ),
         Command::Reload => (post("reload")?, |_| "Reloaded.\n".into()),
+        Command::Upgrade => (post("upgrade")?, |it| {
+            let version = it["version"].as_str().unwrap_or_default();
+            format!("Upgraded to version {}.\n", printable(version))
+        }),
         Command::Drain => (post("drain")?, views::phase),
         Command::Resume => (post("resume")?, views::phase),
         Command::LogLevel { level: None } => (get("log")?, views::log_level),

@@ -1,7 +1,7 @@
 //! A dialog's record, from the table and back.
 
 use super::{Dialogs, next_review};
-use crate::dialog::{Dialog, Icid, Leg, LegId, LegState, User};
+use crate::dialog::{Dialog, DialogUse, Icid, Leg, LegId, LegState, User};
 use crate::engine::Shared;
 use crate::flow::{Endpoint, Side, steering_hash};
 use crate::policy::{Session, SessionId};
@@ -66,6 +66,14 @@ impl Dialogs {
     /// The name by which the handset of a dialog is protected, or registered.
     pub(crate) fn handset_of(&self, name: DialogName) -> Option<Endpoint> {
         Some(self.table.get(self.slot_of(name)?)?.flow.name())
+    }
+
+    pub(crate) fn name_of(&self, used: DialogUse) -> Option<DialogName> {
+        Some(
+            self.table
+                .get(self.table.find(used.dialog)?)?
+                .name(used.dialog),
+        )
     }
 
     pub(crate) fn is_early(&self, name: DialogName) -> bool {

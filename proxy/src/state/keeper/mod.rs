@@ -113,6 +113,8 @@ impl Keeper {
             .health
             .set_aside
             .store(opened.was_set_aside.into(), Relaxed);
+        // After an upgrade, time does not start at 0.
+        (keeping.health.durable_until).store(crew.now().as_nanos(), Relaxed);
         keeping.set_role(Role::Active);
         let watch = role::watch(crew)?;
         let ((stop, stopped), (end, unwritten)) = (channel::bounded(1), channel::bounded(1));

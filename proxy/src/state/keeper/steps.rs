@@ -54,6 +54,7 @@ pub(super) struct Steps {
     batch: Vec<Record>,
     /// The time up to which the batch has all changes, and whether more were waiting.
     taken: (Time, bool),
+    started: Instant,
     last_round: Instant,
     last_write: Instant,
     last_claim: Instant,
@@ -91,6 +92,7 @@ impl Steps {
             is_rewritten: false,
             batch: Vec::new(),
             taken: Default::default(),
+            started: now,
             last_round: now,
             last_write: now,
             last_claim: now,
@@ -363,7 +365,7 @@ impl Steps {
                     sizes.registrations,
                     sizes.dialogs,
                     sizes.security_associations,
-                    (self.crew.now() - Time::default()).as_secs_f64()
+                    self.started.elapsed().as_secs_f64()
                 );
             }
         }

@@ -66,8 +66,15 @@ impl Workers<'_> {
         let start = self.0.now();
         let mut behind: Vec<_> = self.ids().map(|id| (id, Time::default())).collect();
         let (mut until, enough) = (start, batch.len() + most);
+        let mut is_new = batch.is_empty();
         while !behind.is_empty() && batch.len() < enough {
-            let take = |engine: &mut Engine, now| engine.take_changes(Clock::at(now), CHUNK);
+            let is_first = std::mem::take(&mut is_new);
+            let take = move |engine: &mut Engine, now| {
+                if is_first {
+                    engine.forget_taken();
+                }
+                engine.take_changes(Clock::at(now), CHUNK)
+            };
             let asked: Vec<_> = (behind.drain(..))
                 .map(|(id, _)| (id, self.0.ask(id, take)))
                 .collect();

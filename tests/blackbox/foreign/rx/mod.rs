@@ -268,3 +268,23 @@ fn killing_and_stalling_the_pcrf_under_load_loses_no_emergency_call() {
     last.send(last.invite("tel:110"));
     pcrf.take("the last AAR", |it| it.avp(525) == Some(b"sos.police"));
 }
+
+#[test]
+fn an_upgrade_keeps_a_session_and_a_request_that_waits_for_identities() {
+    let pcrf = Pcrf::start("pcrf");
+    let setup = Setup::over(Transport::Udp, Transport::Udp);
+    let lab = start(setup, &[pcrf.address], "admin.listen = '$ADMIN'");
+    let (handset, stranger) = (lab.registered(), lab.handset());
+    let (call, aar) = call(&lab, &pcrf, &handset);
+    // Its answer shows that the one to the AAR has been read.
+    assert_eq!(pcrf.ask(RAR, &aar, number(513, 1)), 2001);
+    pcrf.set(Mode::Ignore);
+    let waiting = stranger.send(stranger.invite("tel:112"));
+    pcrf.expect(AAR);
+    pcrf.set(Mode::Serve);
+
+    lab.ctl(&["upgrade"]);
+    Call::accept(&stranger, &lab.ecscf[0], lab.ecscf[0].expect(&waiting));
+    call.hang_up();
+    assert_eq!(pcrf.expect(STR).session(), aar.session());
+}

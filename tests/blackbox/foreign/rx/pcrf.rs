@@ -26,6 +26,8 @@ pub(super) enum Mode {
     #[default]
     Serve,
     Refuse,
+    /// No AAR is ever answered.
+    Ignore,
     /// What comes is served only afterwards.
     Stall,
     /// It has lost its sessions, and drops each connection.
@@ -262,6 +264,7 @@ impl State {
                 ];
                 2001
             }
+            (Mode::Ignore, AAR) => return,
             (Mode::Refuse, AAR) => 5003,
             (_, AAR) => {
                 self.open.insert(request.session().into());
