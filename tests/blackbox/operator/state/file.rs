@@ -129,10 +129,10 @@ fn a_full_disk_refuses_no_call_and_is_caught_up_with() {
         // The first time, there is no room even to make the file.
         fill();
         let (mut lab, mut handsets) = (lab_on(&path, "core.reg_event = false"), Vec::new());
-        for workers in [3, 1] {
+        for (workers, count) in [(3, 15), (1, 100)] {
             // Records this large soon outgrow the room that the file has.
             let more: Vec<_> = (0..100).map(|n| format!("<sip:{n:040}@{HOME}>")).collect();
-            for _ in 0..40 {
+            for _ in 0..count {
                 let handset = lab.handset();
                 lab.register_with(&handset, handset.register(), |ok| {
                     ok.with("P-Associated-URI", more.join(","))
