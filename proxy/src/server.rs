@@ -85,7 +85,7 @@ impl Server {
         let admin =
             (shared.config.admin.as_ref()).map(|it| (it.listen, sockets.take_listener(it.listen)));
         sockets.close(&crew);
-        let had_pcrf = work.restore_node(&shared);
+        let predecessor = work.restore_node(&shared);
         let resolver = Resolver::start(&shared).map_err(Cause::system("start the DNS resolver"))?;
         let mut server = Self {
             control: Arc::new(Control::new(Arc::clone(&crew), resolver)),
@@ -102,7 +102,10 @@ impl Server {
             monitor: None,
             admin: None,
         };
-        if had_pcrf {
+        if predecessor.has_left_all {
+            shared.keeping.set_restoring(false);
+        }
+        if predecessor.had_pcrf {
             await_pcrf(&shared);
         }
         let backend = server.start_backend(&Arc::new(work))?;

@@ -31,18 +31,19 @@ pub(crate) fn take_snapshot(
     };
     let mut snapshot = Snapshot::new(&head).map_err(unwritten)?;
 
-    let (mut node, is_draining) = (Vec::new(), shared.phase() == Phase::Draining);
-    write_fields!(&mut node, is_draining, shared.rx.is_up());
-    shared.registrars.write(&shared.config, &mut node);
-    shared.ecscfs.write(&shared.config, &mut node);
-    snapshot.add(Section::Node, &node).map_err(unwritten)?;
-
     let (keeping, clock) = (&shared.keeping, Clock::at(crew.now()));
     let is_stored = keeps_store
         && match keeping.is_standby() {
             true => keeping.health.is_up.load(Relaxed),
             false => keeping.health.is_whole.load(Relaxed) && !keeping.wants_rewrite.load(Relaxed),
         };
+
+    let (mut node, is_draining) = (Vec::new(), shared.phase() == Phase::Draining);
+    write_fields!(&mut node, is_draining, shared.rx.is_up(), !is_stored);
+    shared.registrars.write(&shared.config, &mut node);
+    shared.ecscfs.write(&shared.config, &mut node);
+    snapshot.add(Section::Node, &node).map_err(unwritten)?;
+
     // What a standby has would win over the active node's later changes.
     let is_follower = is_stored && keeping.is_standby();
     let read = move |engine: &mut Engine| {

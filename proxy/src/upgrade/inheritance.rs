@@ -36,6 +36,14 @@ pub(crate) struct Work {
     start: usize,
 }
 
+/// What the start must know of the old binary.
+#[derive(Default)]
+pub(crate) struct Predecessor {
+    pub(crate) had_pcrf: bool,
+    /// Whether the snapshot has every record, so that no message need wait for the store.
+    pub(crate) has_left_all: bool,
+}
+
 impl Inheritance {
     pub(crate) fn receive() -> io::Result<Self> {
         let Some(bytes) = snapshot::receive()? else {
@@ -77,18 +85,24 @@ impl Work {
         sections.filter_map(move |(section, bytes)| (section == wanted).then_some(bytes))
     }
 
-    /// Returns whether the old binary had a PCRF to ask.
-    pub(crate) fn restore_node(&self, shared: &Shared) -> bool {
+    pub(crate) fn restore_node(&self, shared: &Shared) -> Predecessor {
         let restore = |mut input: Reader| {
-            let (is_draining, had_pcrf) = input.get()?;
+            let (is_draining, (had_pcrf, has_left_all)) = input.get()?;
             if is_draining {
                 shared.phase.store(Phase::Draining as u8, Relaxed);
             }
             shared.registrars.inherit(&shared.config, &mut input)?;
             shared.ecscfs.inherit(&shared.config, &mut input)?;
-            Some(had_pcrf)
+            let has_left_all = has_left_all && self.sections(Section::Records).next().is_some();
+            Some(Predecessor {
+                had_pcrf,
+                has_left_all,
+            })
         };
-        self.sections(Section::Node).map(Reader).find_map(restore) == Some(true)
+        self.sections(Section::Node)
+            .map(Reader)
+            .find_map(restore)
+            .unwrap_or_default()
     }
 
     /// Gives `worker` its handsets and dialogs.
