@@ -106,6 +106,8 @@ function steps.claim(epoch, holder, limit)
   if tonumber(epoch) <= tonumber(meta.epochs) then
     return reply('taken')
   end
+  -- This write needs no memory, so a full server takes the claim, and the node can load and send.
+  call('DEL', LEASE)
   append(epoch .. '-0', '', tonumber(limit))
   set({ epochs = epoch, holder = holder })
   if not is_intact() then

@@ -94,6 +94,7 @@ fn a_stalled_or_full_server_takes_the_batch_later() {
         problem.contains("OOM").then_some(())
     });
     assert_eq!(node.contents(), "a=1");
+    node.call(|store| store.claim(0)).unwrap();
     server.order("CONFIG SET maxmemory 0");
 
     server.signal("STOP");
@@ -103,7 +104,7 @@ fn a_stalled_or_full_server_takes_the_batch_later() {
     server.order("SCRIPT FLUSH");
     node.call(|store| store.write(&batch, true)).unwrap();
     assert_eq!(node.contents(), "b=2");
-    assert_eq!(node.head().position.serial, 2);
+    assert_eq!(node.head().position.serial, 1);
 }
 
 #[test]
