@@ -80,6 +80,12 @@ impl Crew {
         answer
     }
 
+    /// Whether half of its queue of errands is taken.
+    pub(crate) fn is_swamped(&self, worker: WorkerId) -> bool {
+        let errands = &self.mailbox(worker).errands;
+        errands.len() > errands.capacity() / 2
+    }
+
     pub(crate) fn send_on(&self, worker: WorkerId, errand: Errand) {
         let mailbox = self.mailbox(worker);
         let _ = mailbox.errands.push(errand);

@@ -19,8 +19,15 @@ pub(super) fn status(status: &Value) -> String {
     );
     let state = &status["state"];
     if state.is_object() {
-        let role = if state["standby"] == true { "standby" } else { "active" };
-        text += &format!("State: {role}, epoch {}, {} s behind\n", state["epoch"], state["lag"]);
+        let role = if state["standby"] == true {
+            "standby"
+        } else {
+            "active"
+        };
+        text += &format!(
+            "State: {role}, epoch {}, {} s behind\n",
+            state["epoch"], state["lag"]
+        );
         if state["store_up"] == false {
             text += "WARNING: the state store fails; the log says why\n";
         } else if state["standby"] == false && state["holder"] == false {

@@ -23,6 +23,9 @@ const PLACES: usize = 1024;
 /// Errands that a worker is given ahead, so that it need not wait for us.
 const AHEAD: usize = 8;
 
+/// Between looks whether the workers have ended.
+const POLL: Duration = Duration::from_millis(10);
+
 /// A place in the walk over the tables of all workers.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Walk {
@@ -42,17 +45,32 @@ impl Workers<'_> {
         (0..self.count()).map(|index| WorkerId(index as u8))
     }
 
+    fn have_ended(self) -> bool {
+        self.0
+            .shared
+            .load()
+            .keeping
+            .have_workers_ended
+            .load(Relaxed)
+    }
+
+    /// Waits for room, since a full queue would drop the errand with its records.
+    fn ask<T: Send + 'static>(
+        self,
+        id: WorkerId,
+        errand: impl FnOnce(&mut Engine, Time) -> T + Send + 'static,
+    ) -> Receiver<T> {
+        while self.0.is_swamped(id) && !self.have_ended() {
+            std::thread::sleep(POLL);
+        }
+        self.0.ask(id, errand)
+    }
+
     /// Waits as long as the worker may still answer: what it has given up must not be lost.
     fn wait<T>(self, answer: &Receiver<T>) -> Option<T> {
         loop {
-            let have_ended = self
-                .0
-                .shared
-                .load()
-                .keeping
-                .have_workers_ended
-                .load(Relaxed);
-            match answer.recv_timeout(Duration::from_millis(10)) {
+            let have_ended = self.have_ended();
+            match answer.recv_timeout(POLL) {
                 Ok(answer) => return Some(answer),
                 Err(RecvTimeoutError::Timeout) if !have_ended => {}
                 Err(_) => return None,
@@ -76,7 +94,7 @@ impl Workers<'_> {
                 engine.take_changes(Clock::at(now), CHUNK)
             };
             let asked: Vec<_> = (behind.drain(..))
-                .map(|(id, _)| (id, self.0.ask(id, take)))
+                .map(|(id, _)| (id, self.ask(id, take)))
                 .collect();
             for (id, answer) in asked {
                 match self.wait(&answer) {
@@ -128,14 +146,14 @@ impl Workers<'_> {
 
     pub(super) fn forget_changes(self) {
         for id in self.ids() {
-            self.wait(&self.0.ask(id, |engine, _| engine.forget_changes()));
+            self.wait(&self.ask(id, |engine, _| engine.forget_changes()));
         }
     }
 
     /// The names of some of what the workers have, and where to go on.
     pub(super) fn names(self, walk: Walk) -> (Vec<Name>, Option<Walk>) {
         let errand = move |engine: &mut Engine, _| engine.names_from(walk.cursor, PLACES);
-        let answer = self.0.ask(WorkerId(walk.worker as u8), errand);
+        let answer = self.ask(WorkerId(walk.worker as u8), errand);
         let (names, cursor) = self.wait(&answer).unwrap_or_default();
         let next = Walk {
             worker: walk.worker + usize::from(cursor.is_none()),
@@ -157,10 +175,7 @@ impl Workers<'_> {
                 asked.pop_front().and_then(|answer| self.wait(&answer));
             }
             let chunk = std::mem::take(chunk);
-            asked.push_back(
-                self.0
-                    .ask(id, move |engine, now| errand(engine, now, chunk)),
-            );
+            asked.push_back(self.ask(id, move |engine, now| errand(engine, now, chunk)));
         };
         for (id, item) in items {
             let hand = &mut hands[usize::from(id.0)];
