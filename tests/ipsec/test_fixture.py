@@ -46,7 +46,8 @@ class File(LabTest):
         command = [os.environ["MAYDAY_BIN"], "state", "export", "--config", "mayday.toml"]
         with lab.network.entered():
             done = subprocess.run(command, cwd=lab.folder, capture_output=True, check=True)
-        return [json.loads(line) for line in done.stdout.splitlines()]
+        # The first line has the epoch, which each start changes.
+        return [json.loads(line) for line in done.stdout.splitlines()[1:]]
 
     def test_version_1(self):
         if version := os.environ.get("MAYDAY_NEW_FIXTURE"):

@@ -31,7 +31,7 @@ pub(crate) struct Head {
     pub(crate) position: Position,
     /// Whether the node with the last claim has shown life lately.
     pub(crate) is_held: bool,
-    /// False in a new store, and while its holder fills in what it has lost.
+    /// False in a new shared store, and while its holder fills in what it has lost.
     pub(crate) is_whole: bool,
 }
 

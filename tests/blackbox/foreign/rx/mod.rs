@@ -151,6 +151,41 @@ fn each_way_that_a_dialog_ends_gives_an_str() {
 }
 
 #[test]
+fn sessions_outlast_a_kill() {
+    let (pcrf, folder) = (Pcrf::start("pcrf"), tempfile::tempdir().unwrap());
+    let path = folder.path().join("state.redb");
+    let mut lab = lab_with(&[pcrf.address], &format!("state.path = {path:?}"));
+    let (handset, before) = (lab.registered(), pcrf.expect(CER));
+    let mut last = Vec::new();
+    let calls = [(); 2].map(|()| {
+        let call = connect(&handset, &lab.scscf, handset.invite(CALLEE));
+        let aar = pcrf.take("an AAR", |it| it.command() == AAR && it.session() != last);
+        last = aar.session().to_vec();
+        eventually("the session to be stored", || {
+            let export = mayday().args(["state", "export"]).arg(&path).output();
+            let export = String::from_utf8(export.unwrap().stdout).unwrap();
+            export
+                .contains(str::from_utf8(&last).unwrap())
+                .then_some(())
+        });
+        (call, aar)
+    });
+    lab.proxy.kill();
+    lab.proxy.start_again(&lab.config);
+    await_log(&lab, &format!("PCRF {} is up", pcrf.address));
+    // Origin-State-Id.
+    assert_eq!(pcrf.expect(CER).number(278), before.number(278));
+    assert!(before.number(278).is_some());
+
+    let [(ended, first), (lost, second)] = calls;
+    ended.hang_up();
+    assert_eq!(pcrf.expect(STR).session(), first.session());
+    assert_eq!(pcrf.ask(ASR, &second, number(500, 0)), 2001);
+    expect_release(&lab.scscf, &lost.invite, "BYE");
+    assert_eq!(pcrf.expect(STR).session(), second.session());
+}
+
+#[test]
 fn a_call_that_times_out_gives_an_str() {
     let pcrf = Pcrf::start("pcrf");
     let lab = lab_with(&[pcrf.address], SHORT_TIMERS);

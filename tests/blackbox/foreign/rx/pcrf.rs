@@ -66,7 +66,7 @@ impl Diameter {
         self.0[4]
     }
 
-    fn command(&self) -> u32 {
+    pub(super) fn command(&self) -> u32 {
         word(&self.0[4..]) & 0xff_ffff
     }
 
