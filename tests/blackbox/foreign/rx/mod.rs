@@ -154,7 +154,8 @@ fn each_way_that_a_dialog_ends_gives_an_str() {
 fn sessions_outlast_a_kill() {
     let (pcrf, folder) = (Pcrf::start("pcrf"), tempfile::tempdir().unwrap());
     let path = folder.path().join("state.redb");
-    let mut lab = lab_with(&[pcrf.address], &format!("state.path = {path:?}"));
+    let setup = Setup::over(Transport::Udp, Transport::Udp);
+    let mut lab = start(setup, &[pcrf.address], &format!("state.path = {path:?}"));
     let (handset, before) = (lab.registered(), pcrf.expect(CER));
     let mut last = Vec::new();
     let calls = [(); 2].map(|()| {
