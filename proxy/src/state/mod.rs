@@ -1,6 +1,5 @@
 //! What outlasts the process: its format, the stores that hold it, and the thread between them and
 //! the workers.
-#![allow(dead_code, unused_imports)]
 
 mod changes;
 pub(crate) mod codec;
