@@ -23,6 +23,7 @@ mod poller;
 mod process;
 mod protected;
 mod queues;
+mod room;
 mod rx;
 mod sockets;
 mod steering;
@@ -50,6 +51,7 @@ pub(crate) use process::{
     allowed_cpus, is_stderr_full, lower_priority, pin_thread, raise_descriptor_limit,
 };
 pub(crate) use protected::{Unopened, listen_protected};
+pub(crate) use room::take_room;
 pub(crate) use rx::RxThread;
 pub(crate) use sockets::{DATAGRAM_BUFFER, ListenerSocket, listen};
 pub(crate) use steering::steer;

@@ -11,8 +11,12 @@ use redb::backends::FileBackend;
 
 use super::backend::{Overlay, Writer};
 use super::fault::{Fault, Outcome};
+use crate::io::take_room;
 
 const MODE: u32 = 0o600;
+
+/// Room on the disk that is set aside beyond the end of the file.
+const SPARE: u64 = 1 << 20;
 
 /// Stands at the start of a new file until the rest is on the disk.
 const UNFINISHED: &[u8] = b"mayday: unfinished\n";
@@ -96,6 +100,12 @@ impl Disk {
         if let Err(error) = self.file.set_permissions(Permissions::from_mode(MODE)) {
             tracing::warn!("cannot make {} private: {error}", self.path.display());
         }
+    }
+
+    /// Takes room for a file of `size` and some more. Without it, a start on a full disk would get no
+    /// epoch, and could send on no SA.
+    pub(super) fn take_room(&self, size: u64) -> io::Result<()> {
+        take_room(&self.file, size + SPARE)
     }
 
     /// Gives a new file its `contents`. If that is cut short, the file is still new.

@@ -42,6 +42,8 @@ struct Held {
     meta: Meta,
     /// As we left the file.
     stamp: Stamp,
+    /// The size for which room was last taken.
+    room: Option<u64>,
 }
 
 /// A file that is only read.
@@ -98,6 +100,7 @@ impl Held {
             writer: Some(disk.writer()?),
             stamp: disk.stamp()?,
             disk: disk.clone(),
+            room: None,
             meta,
         })
     }
@@ -124,10 +127,25 @@ impl Held {
     fn write(&mut self, records: &[Record], meta: Meta) -> Outcome<()> {
         // A commit that failed may have reached the disk all the same.
         let is_stale = meta != self.meta || self.writer.is_none();
+        if !records.is_empty() {
+            // What is spare is for claims.
+            self.keep_room()?;
+        }
         if is_stale || !records.is_empty() {
             self.with(|database| tables::write(database, records, is_stale.then_some(&meta)))?;
             self.meta = meta;
+            // A file that shrinks gives its room back. The next records report a failure.
+            let _ = self.keep_room();
         }
+        Ok(())
+    }
+
+    fn keep_room(&mut self) -> Outcome<()> {
+        let size = self.stamp.size;
+        if self.room.take() != Some(size) {
+            self.disk.take_room(size)?;
+        }
+        self.room = Some(size);
         Ok(())
     }
 }
