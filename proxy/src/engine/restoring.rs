@@ -24,7 +24,7 @@ const EMERGENCY_PATIENCE: Duration = Duration::from_millis(200);
 /// The keeper wakes no worker for this.
 const POLL: Duration = Duration::from_millis(1);
 
-/// Bytes that may wait, emergency and other. Beyond them the first go on and the others are dropped.
+/// Bytes that may wait in a lane. Beyond them emergency requests go on, and all else is dropped.
 const MOST_BYTES: usize = 8 << 20;
 
 /// What each message counts for at least.
@@ -35,9 +35,20 @@ const BATCH: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Restoring {
-    /// The emergency lane comes first.
-    lanes: [Lane; 2],
+    /// By [`Class`].
+    lanes: [Lane; 3],
     polled: Time,
+    /// The end of the patience of the message that is handled anew, which may need another part.
+    resumed: Option<Time>,
+}
+
+/// In the order in which they go on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Class {
+    Emergency,
+    /// On emergency SAs. It could not go on without them, and no flood of others must crowd it out.
+    EmergencyEsp,
+    Other,
 }
 
 #[derive(Default)]
@@ -96,10 +107,13 @@ impl Engine {
             is_deferred = match is_known {
                 // Its SPI was made for another number of workers.
                 true => proxy.hand_over(steering, flow, HandoverKind::Esp, packet),
-                // Even an emergency call could not go on without its SAs.
                 false => {
+                    let class = match proxy.link.emergency {
+                        true => Class::EmergencyEsp,
+                        false => Class::Other,
+                    };
                     proxy.shared.keeping.ask_for(part, proxy.link.emergency)
-                        && proxy.wait_for(part, false, || (flow, HandoverKind::Esp, packet.into()))
+                        && proxy.wait_for(part, class, || (flow, HandoverKind::Esp, packet.into()))
                 }
             };
         });
@@ -132,8 +146,12 @@ impl Proxy<'_> {
         let missing =
             needed.map(|part| part.filter(|&part| shared.keeping.ask_for(part, emergency)));
         let worker = self.link.worker;
+        let class = match emergency {
+            true => Class::Emergency,
+            false => Class::Other,
+        };
         missing.into_iter().flatten().any(|part| {
-            self.wait_for(part, emergency, || {
+            self.wait_for(part, class, || {
                 let (flow, bytes) = request.kept(worker);
                 (flow, HandoverKind::Received, bytes)
             })
@@ -143,10 +161,11 @@ impl Proxy<'_> {
     fn wait_for(
         &mut self,
         part: Part,
-        emergency: bool,
+        class: Class,
         message: impl FnOnce() -> (Flow, HandoverKind, Box<[u8]>),
     ) -> bool {
-        let lane = &mut self.state.restoring.lanes[usize::from(!emergency)];
+        let (restoring, emergency) = (&mut self.state.restoring, class == Class::Emergency);
+        let lane = &mut restoring.lanes[class as usize];
         if lane.overdue.contains(&part) || (emergency && lane.bytes >= MOST_BYTES) {
             return false;
         }
@@ -163,7 +182,7 @@ impl Proxy<'_> {
         };
         lane.waiting.push_back(Waiting {
             part,
-            until: self.link.now + patience,
+            until: restoring.resumed.unwrap_or(self.link.now + patience),
             flow,
             kind,
             bytes,
@@ -195,10 +214,15 @@ impl Proxy<'_> {
             }
         }
         for Waiting {
-            flow, kind, bytes, ..
+            until,
+            flow,
+            kind,
+            bytes,
+            ..
         } in due
         {
             self.link.emergency = false;
+            self.state.restoring.resumed = Some(until);
             match kind {
                 HandoverKind::Esp => self.link.out.handovers.push(Handover {
                     to: self.link.worker,
@@ -212,5 +236,6 @@ impl Proxy<'_> {
             }
         }
         self.link.emergency = false;
+        self.state.restoring.resumed = None;
     }
 }
