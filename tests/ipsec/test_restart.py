@@ -1,8 +1,10 @@
 """With a state file, SAs and the calls on them outlast `kill -9`."""
 
+import contextlib
 import os
 import signal
 import subprocess
+import tempfile
 from pathlib import Path
 
 from flows import call_112, call_back, message_from, originate, register, terminate
@@ -53,6 +55,36 @@ class Restart(LabTest):
             originate(register(handset))
             terminate(handset)
         self.assertEqual(lab.proxy.refusals(), {})
+
+    def restart_on_a_full_disk(self, *, has_room):
+        small = Path(self.enterContext(tempfile.TemporaryDirectory()))
+        subprocess.run(["mount", "-n", "-t", "tmpfs", "-o", "size=8m", "small", small], check=True)
+        self.addCleanup(subprocess.run, ["umount", "-n", small], check=True)
+        file = small / "state.redb"
+        config = CONFIG | {"state.path": str(file)}
+        lab = self.start(config)
+        call = call_112(register(lab.handset()))
+        lab.proxy.await_present()
+        lab.proxy.stop(signal.SIGKILL)
+        if not has_room:
+            # This leaves it only the pages that are not empty.
+            os.truncate(file, file.stat().st_size)
+            subprocess.run(["fallocate", "--dig-holes", file], check=True)
+        with contextlib.suppress(OSError):
+            (small / "ballast").write_bytes(bytes(9 << 20))
+        self.assertTrue(lab.spawn(config).starts())
+        lab.proxy.await_size("registrations", 1)
+        return lab, call, small / "ballast"
+
+    def test_a_start_on_a_full_disk_gets_an_epoch_and_sends(self):
+        lab, call, _ = self.restart_on_a_full_disk(has_room=True)
+        call.exchange(lab.ecscf, "BYE")
+
+    def test_a_full_disk_is_read_also_without_an_epoch(self):
+        lab, call, ballast = self.restart_on_a_full_disk(has_room=False)
+        ballast.unlink()
+        lab.proxy.await_metric("holder", 1)
+        call.exchange(lab.ecscf, "BYE")
 
     def test_a_packet_from_before_is_not_taken_again(self):
         lab = self.start(CONFIG)

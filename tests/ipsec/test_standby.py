@@ -9,6 +9,7 @@ from pathlib import Path
 
 from flows import CALLEE, Call, call_112, call_back, originate, refresh, register, terminate
 from pair import Pair
+from sip import new_request
 
 # Each epoch has 2^20 sequence numbers.
 RANGE_BITS = 20
@@ -239,6 +240,70 @@ class WithoutRedis(PairTest):
         self.assertEqual(first.proxy.tables()["registrations"], 2)
         terminate(stayer)
         terminate(late)
+
+    def test_the_address_goes_and_comes_back_meanwhile(self):
+        lab, first, second = self.start()
+        leaver = register(lab.handset())
+        self.converge(first, second)
+        second.proxy.close()
+        first.partition("replace")
+        first.await_metric("store_up", 0)
+        leave(leaver)
+        stayers = [register(lab.handset()) for _ in range(2)]
+        first.addresses("del")
+        first.await_metric("holder", 0)
+        first.addresses("add")
+        first.await_metric("standby", 0)
+        first.partition("del")
+        second.start()
+        self.converge(first, second)
+        self.take_over(first, second)
+        for handset in stayers:
+            terminate(handset)
+
+
+class DuringTheLoad(PairTest):
+    def test_a_caller_who_may_be_registered_is_connected(self):
+        self.lab = lab = Pair(self, 1)
+        config = lab.usual_config() | {"emergency.unregistered": False}
+        lab.usual_config, node = lambda: config, lab.nodes[0]
+        lab.redis.start()
+        self.assertEqual(lab.redis.ask("ACL", "SETUSER", "default", "-hscan"), "OK")
+        node.addresses("add")
+        node.attract()
+        node.start()
+        self.addCleanup(lab.finish)
+        node.await_metric("holder", 1)
+        handset = lab.handset()
+
+        def dial():
+            invite = new_request("INVITE", "tel:112", handset.impu)
+            return handset.send(invite.set("Contact", f"<{handset.contact(protected=False)}>"))
+
+        lab.ecscf.expect(dial())
+
+        lab.redis.ask("ACL", "SETUSER", "default", "+hscan")
+        lab.events.until("the load", lambda: " restored " in node.proxy.log())
+        node.await_present()
+        dial()
+        node.proxy.await_refusal("unregistered_emergency")
+
+    def test_a_full_redis_is_loaded_though_no_write_succeeds(self):
+        lab, first, second = self.start()
+        handset = register(lab.handset())
+        first.await_present()
+        second.proxy.close()
+        second.proxy = None
+        first.proxy.close()
+        lab.redis.ask("CONFIG", "SET", "maxmemory", "1")
+        # The load is held up until a write has come due.
+        lab.redis.ask("ACL", "SETUSER", "default", "-hscan")
+        first.start()
+        first.await_metric("holder", 1)
+        lab.events.until("a refused write", lambda: "OOM" in lab.redis.ask("INFO", "errorstats"))
+        lab.redis.ask("ACL", "SETUSER", "default", "+hscan")
+        first.proxy.await_size("registrations", 1)
+        terminate(handset)
 
 
 class Keepalived(PairTest):

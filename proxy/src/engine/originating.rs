@@ -246,7 +246,11 @@ impl Proxy<'_> {
                 ..
             },
         ) = (self.shared, *origin);
-        if registration.is_none() && !shared.config.emergency.unregistered {
+        // A registered caller must not be refused because the store is slow.
+        if registration.is_none()
+            && !shared.config.emergency.unregistered
+            && !shared.keeping.may_lack(origin.handset.ip)
+        {
             return Err(Reason::UnregisteredEmergency.into());
         }
         self.link.emergency = true;

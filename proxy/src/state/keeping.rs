@@ -1,5 +1,6 @@
 //! What the keeper, the workers and the metrics know of each other. Nobody takes a lock.
 
+use std::net::IpAddr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
@@ -45,6 +46,8 @@ pub(crate) struct Keeping {
     /// A change could not be noted, so the store must be compared with the tables.
     pub(crate) wants_rewrite: AtomicBool,
     is_restoring: AtomicBool,
+    /// The store is being read, or was when it failed.
+    pub(super) is_loading: AtomicBool,
     parts: [AtomicU8; Part::COUNT],
     pub(super) have_workers_ended: AtomicBool,
     /// What workers had left to write when they ended.
@@ -85,6 +88,7 @@ impl Keeping {
             wants_epoch: false.into(),
             wants_rewrite: false.into(),
             is_restoring: false.into(),
+            is_loading: false.into(),
             parts: [const { AtomicU8::new(LOADED) }; Part::COUNT],
             have_workers_ended: false.into(),
             last_changes: SegQueue::new(),
@@ -115,9 +119,19 @@ impl Keeping {
         self.is_restoring.load(Relaxed)
     }
 
+    /// Whether the handset at `ip` may be yet to come from the store.
+    pub(crate) fn may_lack(&self, ip: IpAddr) -> bool {
+        match self.is_restoring() {
+            true => !self.is_loaded(Part::of_handset(ip)),
+            false => self.is_loading.load(Relaxed),
+        }
+    }
+
     pub(crate) fn set_restoring(&self, is_restoring: bool) {
         let state = if is_restoring { UNASKED } else { LOADED };
         (self.parts.iter()).for_each(|part| part.store(state, Release));
+        // Before any handset that is asked for, since such a call keeps expired SAs alive.
+        self.ask_for(Part::EmergencyDialogs, true);
         self.is_restoring.store(is_restoring, Relaxed);
     }
 

@@ -306,7 +306,7 @@ impl Dialogs {
         };
         let alive = self.table.get(slot).filter(|dialog| {
             (dialog.deadline() > now || dialog.creating > 0)
-                && (shared.keeping.is_restoring()
+                && (shared.keeping.may_lack(dialog.handset.ip)
                     || (dialog.reach(&shared.registry.pin(), registrations, now)).is_some())
         });
         match alive.map(|dialog| next_review(dialog, now)) {

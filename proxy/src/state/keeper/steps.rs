@@ -50,6 +50,8 @@ pub(super) struct Steps {
     is_partial: bool,
     /// Whether a rewrite has noted all of that as changed.
     is_rewritten: bool,
+    /// Whether a write has failed during the load, so that the next waits for its end.
+    is_write_put_off: bool,
     /// Taken from the workers, and not written yet.
     batch: Vec<Record>,
     /// The time up to which the batch has all changes, and whether more were waiting.
@@ -90,6 +92,7 @@ impl Steps {
             sweep: None,
             is_partial: false,
             is_rewritten: false,
+            is_write_put_off: false,
             batch: Vec::new(),
             taken: Default::default(),
             started: now,
@@ -106,6 +109,8 @@ impl Steps {
     pub(super) fn step(&mut self) -> Duration {
         self.follow_role();
         let outcome = self.work(&self.crew.shared());
+        let is_loading = (self.sweep.as_ref()).is_some_and(|sweep| sweep.aim != Aim::Rewrite);
+        self.keeping.is_loading.store(is_loading, Relaxed);
         let health = &self.keeping.health;
         health
             .is_holder
@@ -178,7 +183,15 @@ impl Steps {
                 && self.role == Role::Active
                 && is_vacant(&mut *self.store)?)
         {
-            self.claim()?;
+            match self.claim() {
+                // A full disk can still be read, and no other node writes a file.
+                Err(Error::Unavailable(_)) if !self.is_loaded && self.store.shared().is_none() => {
+                    self.sweep.get_or_insert_with(|| Sweep::new(Aim::Load));
+                    while self.advance_sweep(shared)? {}
+                    return Ok(Duration::ZERO);
+                }
+                outcome => outcome?,
+            }
         }
         match self.is_writer() {
             true => self.hold(shared),
@@ -194,9 +207,16 @@ impl Steps {
                 Some(own) if self.is_loaded && (head.position < own || !head.is_whole) => {
                     (self.position, self.sweep, self.is_partial) = (None, None, true);
                 }
-                // Another node has written since we did.
-                None if self.standing == Standing::Follower && self.is_loaded && head.is_whole => {
-                    self.reload(head.position);
+                None if self.is_loaded && !self.is_partial && head.is_whole => {
+                    if self.standing == Standing::Follower
+                        || head.position.epoch > self.keeping.epoch.load(Relaxed)
+                    {
+                        // Another node has written since we did.
+                        self.reload(head.position);
+                    } else {
+                        // The address went and came back, and what was unwritten then is not noted.
+                        self.is_partial = true;
+                    }
                 }
                 _ => {}
             }
@@ -234,9 +254,20 @@ impl Steps {
         if self.is_partial && self.sweep.is_none() && !self.is_rewritten {
             self.sweep = Some(Sweep::new(Aim::Rewrite));
         }
+        self.is_write_put_off &= !self.is_loaded;
         let mut has_more = self.taken.1;
-        if has_more || !self.batch.is_empty() || self.last_round.elapsed() >= ROUND {
-            has_more = self.write()?;
+        let is_due = has_more || !self.batch.is_empty() || self.last_round.elapsed() >= ROUND;
+        if is_due && !self.is_write_put_off {
+            has_more = match self.write() {
+                // A full store can still be read.
+                Err(Error::Unavailable(_)) if !self.is_loaded => {
+                    // Noted again, so that the load does not bring back what the batch deletes.
+                    Workers(&self.crew).touch(self.batch.iter().filter_map(Record::name));
+                    self.is_write_put_off = true;
+                    return Ok(Duration::ZERO);
+                }
+                outcome => outcome?,
+            };
             if self.keeping.wants_epoch.load(Relaxed) && self.last_claim.elapsed() >= LEAST_EPOCH {
                 self.new_epoch()?;
             }
