@@ -155,7 +155,9 @@ class Handset(Party):
     def respond(self, request, response):
         # Over UDP, responses too go from the client port to the server port (TS 33.203 7.1).
         over_tcp = request.channel.transport == "TCP"
-        (request.channel if over_tcp or not self.current else self.client(self.current)).send(response)
+        (request.channel if over_tcp or not self.current else self.client(self.current)).send(
+            response
+        )
         return response
 
     def client(self, sa_set):
