@@ -93,8 +93,10 @@ impl Server {
                 crate::records::start(&crew).map_err(Cause::system("start a thread"))?,
                 crate::trace::start(&crew).map_err(Cause::system("start a thread"))?,
             ],
-            keeper: (store.map(|store| Keeper::start(&crew, store)).transpose())
-                .map_err(Cause::system("start a thread"))?,
+            keeper: (store
+                .map(|store| Keeper::start(&crew, store, predecessor.has_left_all))
+                .transpose())
+            .map_err(Cause::system("start a thread"))?,
             _rx: RxThread::start(&crew).map_err(Cause::system("start a thread"))?,
             crew,
             events,
@@ -102,9 +104,6 @@ impl Server {
             monitor: None,
             admin: None,
         };
-        if predecessor.has_left_all {
-            shared.keeping.set_restoring(false);
-        }
         if predecessor.had_pcrf {
             await_pcrf(&shared);
         }

@@ -226,8 +226,8 @@ pub(crate) enum Name {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct DialogName {
     pub(crate) emergency: bool,
-    /// The second in which it was first written. It leads the name, so that new dialogs share the
-    /// pages of a B-tree. 0 stands for whichever the dialog has or gets.
+    /// The low bits of the date of its first write. They lead the name, so that new dialogs share
+    /// the pages of a B-tree. 0 stands for whichever the dialog has or gets.
     pub(crate) born: u32,
     pub(crate) key: Key,
     /// That of its handset.

@@ -60,6 +60,8 @@ pub(crate) struct Health {
     pub(crate) is_up: AtomicBool,
     /// Whether we have the right to write.
     pub(crate) is_holder: AtomicBool,
+    /// Whether the tables have had all that the store held.
+    pub(crate) is_loaded: AtomicBool,
     /// Whether the store had all that we had at `durable_until`.
     pub(crate) is_whole: AtomicBool,
     /// As [`Time`].

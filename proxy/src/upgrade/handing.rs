@@ -39,7 +39,9 @@ pub(crate) fn take_snapshot(
         };
 
     let (mut node, is_draining) = (Vec::new(), shared.phase() == Phase::Draining);
-    write_fields!(&mut node, is_draining, shared.rx.is_up(), !is_stored);
+    let leaves_all =
+        !is_stored && (shared.config.state.is_none() || keeping.health.is_loaded.load(Relaxed));
+    write_fields!(&mut node, is_draining, shared.rx.is_up(), leaves_all);
     shared.registrars.write(&shared.config, &mut node);
     shared.ecscfs.write(&shared.config, &mut node);
     snapshot.add(Section::Node, &node).map_err(unwritten)?;

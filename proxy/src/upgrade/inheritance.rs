@@ -40,7 +40,7 @@ pub(crate) struct Work {
 #[derive(Default)]
 pub(crate) struct Predecessor {
     pub(crate) had_pcrf: bool,
-    /// Whether the snapshot has every record, so that no message need wait for the store.
+    /// Whether the snapshot has every record, so that the store can add nothing but what has ended.
     pub(crate) has_left_all: bool,
 }
 

@@ -101,7 +101,7 @@ impl Dialogs {
             return (std::mem::take(&mut dialog.born) != 0).then_some((name, None));
         }
         if dialog.born == 0 {
-            dialog.born = ((clock.calendar / 1000) as u32).max(1);
+            dialog.born = (clock.calendar as u32).max(1);
         }
         Some((
             dialog.name(name.key),

@@ -244,7 +244,10 @@ impl Dialogs {
             }
         }
         let effect = dialog.handle_request(shared, now, request);
-        dialog.note_change(found.key, &mut self.notes);
+        // These come right after, and before, a response that is noted.
+        if dialog.emergency || !matches!(request.method, Method::Ack | Method::Bye) {
+            dialog.note_change(found.key, &mut self.notes);
+        }
         let used = effect.map(|effect| DialogUse {
             dialog: found.key,
             generation: dialog.generation,

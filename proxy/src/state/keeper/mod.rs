@@ -105,10 +105,12 @@ pub(crate) struct Keeper {
 }
 
 impl Keeper {
-    /// Comes before the workers start, so that they know what to wait for.
-    pub(crate) fn start(crew: &Arc<Crew>, opened: Opened) -> io::Result<Self> {
+    /// Comes before the workers start, so that they know what to wait for. With `has_all` they
+    /// get everything from a predecessor, and the store is written anew and not loaded.
+    pub(crate) fn start(crew: &Arc<Crew>, opened: Opened, has_all: bool) -> io::Result<Self> {
         let keeping = &crew.shared().keeping;
-        keeping.set_restoring(opened.failure.is_none());
+        keeping.set_restoring(opened.failure.is_none() && !has_all);
+        keeping.health.is_loaded.store(has_all, Relaxed);
         keeping
             .health
             .set_aside

@@ -76,7 +76,7 @@ enum Standing {
 impl Steps {
     pub(super) fn new(crew: Arc<Crew>, store: Box<dyn Store>, failure: Option<Error>) -> Self {
         let (keeping, now) = (Arc::clone(&crew.shared().keeping), Instant::now());
-        let role = keeping.role();
+        let (role, is_loaded) = (keeping.role(), keeping.health.is_loaded.load(Relaxed));
         let mut steps = Self {
             crew,
             keeping,
@@ -88,9 +88,9 @@ impl Steps {
                 _ => Standing::Claimant,
             },
             position: None,
-            is_loaded: false,
+            is_loaded,
             sweep: None,
-            is_partial: false,
+            is_partial: is_loaded && role == Role::Active,
             is_rewritten: false,
             is_write_put_off: false,
             batch: Vec::new(),
@@ -117,6 +117,7 @@ impl Steps {
             .store(self.standing == Standing::Holder, Relaxed);
         let is_whole = self.standing == Standing::Holder && !self.is_partial && outcome.is_ok();
         health.is_whole.store(is_whole, Relaxed);
+        health.is_loaded.store(self.is_loaded, Relaxed);
         outcome.unwrap_or_else(|error| self.fail(&error))
     }
 

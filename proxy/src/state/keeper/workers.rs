@@ -17,6 +17,9 @@ use crate::time::Time;
 /// Records in one errand.
 const CHUNK: usize = 128;
 
+/// Changes in one errand. They cost a worker less than a restore, and each errand costs two wake-ups.
+const CHANGES: usize = 512;
+
 /// Places of a table that one errand looks at.
 const PLACES: usize = 1024;
 
@@ -91,7 +94,7 @@ impl Workers<'_> {
                 if is_first {
                     engine.forget_taken();
                 }
-                engine.take_changes(Clock::at(now), CHUNK)
+                engine.take_changes(Clock::at(now), CHANGES)
             };
             let asked: Vec<_> = (behind.drain(..))
                 .map(|(id, _)| (id, self.ask(id, take)))
@@ -120,6 +123,8 @@ impl Workers<'_> {
                 }
             }
         }
+        // Neighbours share pages. It is stable, so the last word on a name stays the last.
+        batch.sort_by(|a, b| (a.part, &a.name).cmp(&(b.part, &b.name)));
         let oldest = behind.iter().map(|&(_, oldest)| oldest).min();
         (oldest.unwrap_or(until), oldest.is_some())
     }
