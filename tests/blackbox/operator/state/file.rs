@@ -122,10 +122,10 @@ fn a_full_disk_refuses_no_call_and_is_caught_up_with() {
     let name = "operator::state::file::a_full_disk_refuses_no_call_and_is_caught_up_with";
     isolated(name, || {
         let (folder, path) = state_file();
-        let mount = ["--no-mtab", "-t", "tmpfs", "-o", "size=4m", "small"];
+        let mount = ["--no-mtab", "-t", "tmpfs", "-o", "size=16m", "small"];
         outcome(Command::new("mount").args(mount).arg(folder.path())).unwrap();
         let ballast = folder.path().join("ballast");
-        let fill = || fs::write(&ballast, vec![1; 5 << 20]).unwrap_err();
+        let fill = || fs::write(&ballast, vec![1; 17 << 20]).unwrap_err();
         // The first time, there is no room even to make the file.
         fill();
         let (mut lab, mut handsets) = (lab_on(&path, "core.reg_event = false"), Vec::new());
