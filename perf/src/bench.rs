@@ -96,10 +96,10 @@ impl Bench<'_> {
         share: u32,
         work: impl FnOnce(&Server) -> Result<T>,
     ) -> Result<T> {
-        let server = self.programs.start(proxy, variant, self.block, self.cpu)?;
-        let _cap = (share < 100)
-            .then(|| Cap::start(self.cpu, share))
-            .transpose()?;
+        let server = self
+            .programs
+            .start(proxy, variant.into(), self.block, &[self.cpu])?;
+        let _cap = Cap::start(self.cpu, share)?;
         work(&server).map_err(|error| server.with_log(&error))
     }
 }

@@ -25,7 +25,11 @@ pub(crate) struct Cap {
 }
 
 impl Cap {
-    pub(crate) fn start(cpu: usize, percent: u32) -> Result<Self> {
+    /// A whole CPU needs none.
+    pub(crate) fn start(cpu: usize, percent: u32) -> Result<Option<Self>> {
+        if percent == 100 {
+            return Ok(None);
+        }
         let stop = Arc::new(AtomicBool::new(false));
         let (stopped, (report, outcome)) = (stop.clone(), mpsc::channel());
         let spinner = thread::spawn(move || {
@@ -47,12 +51,15 @@ impl Cap {
             stop,
             spinner: Some(spinner),
         };
-        outcome.recv().context("the spinner failed")?.map(|()| cap)
+        outcome
+            .recv()
+            .context("the spinner failed")?
+            .map(|()| Some(cap))
     }
 }
 
 fn take_over(cpu: usize) -> Result<()> {
-    cpu::pin(cpu)?;
+    cpu::pin(&[cpu])?;
     ensure!(
         cpu::run_first(),
         "capping the proxy's CPU takes real-time priority; \

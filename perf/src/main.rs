@@ -3,19 +3,21 @@
 mod bench;
 mod block;
 mod cap;
-mod compare;
+mod contender;
 mod cpu;
 mod ipsec;
 mod load;
 mod monitoring;
 mod overload;
-mod pair;
 mod proxies;
 mod report;
+mod rounds;
 mod run;
+mod site;
 mod socket;
 mod state;
-mod summary;
+mod targets;
+mod veth;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -32,8 +34,8 @@ const USUAL_SUITE: &str = "hmac-sha-1-96+aes-cbc";
 enum Command {
     /// Put a P-CSCF under load, and see whether emergency calls get through
     Run(Box<run::Options>),
-    /// Measure the CPU that a call costs Mayday, Kamailio and a relay that does no SIP work
-    Compare(Box<compare::Options>),
+    /// Measure Mayday's CPU and memory, beside Kamailio's, and check them against its targets
+    Targets(Box<targets::Options>),
     /// Overload Mayday and Kamailio, and see what becomes of emergency calls
     Overload(Box<overload::Options>),
     /// Measure what IPsec costs Mayday, and what becomes of emergency calls under an ESP flood
@@ -42,13 +44,14 @@ enum Command {
     Monitoring(Box<monitoring::Options>),
     /// Measure what a state file costs Mayday, and how fast it is restored
     State(Box<state::Options>),
-    /// Started by `compare`: the relay
+    /// Started by `targets`: the relay
     #[command(hide = true)]
     Relay { block: u8 },
-    /// Started by the benchmarks: becomes a proxy on one CPU
+    /// Started by the benchmarks: becomes a proxy on these CPUs
     #[command(hide = true)]
     Exec {
-        cpu: usize,
+        #[arg(long)]
+        cpu: Vec<usize>,
         program: OsString,
         arguments: Vec<OsString>,
     },
@@ -83,13 +86,13 @@ fn main() -> ExitCode {
         Command::Ipsec(options) => ipsec::run(&options),
         Command::Monitoring(options) => monitoring::run(&options),
         Command::State(options) => state::run(&options),
-        Command::Compare(options) => compare::run(&options),
-        Command::Relay { block } => proxies::relay::run(block::Block(block)),
+        Command::Targets(options) => targets::run(&options),
+        Command::Relay { block } => proxies::relay::run(block::Block::loopback(block)),
         Command::Exec {
             cpu,
             program,
             arguments,
-        } => proxies::process::exec(cpu, &program, &arguments),
+        } => proxies::process::exec(&cpu, &program, &arguments),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

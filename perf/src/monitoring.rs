@@ -10,10 +10,12 @@ use anyhow::{Context, Result};
 use clap::{ValueEnum, value_parser};
 
 use crate::block::Block;
+use crate::contender::{Contender, Entry};
 use crate::load::Kind;
-use crate::pair::{self, Contender, Entry, Turns};
-use crate::proxies::{Placement, Programs, Proxy, Variant, admin};
-use crate::report::{Check, Figure, Files, Part, Report, View, title};
+use crate::proxies::{Programs, Proxy, Variant, admin};
+use crate::report::{Check, Figure, Files, Part, Report};
+use crate::rounds::{self, Turns};
+use crate::site::{Placement, Site};
 
 const MAX_RATIO: f64 = 1.03;
 /// A proxy works half of the time, so this is a scrape for each second of its work.
@@ -57,29 +59,29 @@ enum Calls {
 pub(crate) fn run(options: &Options) -> Result<()> {
     options.files.check()?;
     options.programs.locate(Proxy::Mayday)?;
-    let (proxy_cpu, load_cpu) = options.placement.pin_load()?;
-    let title = title("Metrics and records", proxy_cpu, load_cpu);
+    let site = options.placement.settle()?;
+    let title = site.title("Metrics and records");
     let report = Report::gather(title, &options.calls, |&calls, checks| {
-        measure(options, calls, proxy_cpu, checks)
+        measure(options, calls, &site, checks)
     });
     report.deliver(&options.files)
 }
 
-fn measure(options: &Options, calls: Calls, cpu: usize, checks: &mut Vec<Check>) -> Result<Part> {
+fn measure(options: &Options, calls: Calls, site: &Site, checks: &mut Vec<Check>) -> Result<Part> {
     let (name, kind) = match calls {
         Calls::Normal => ("normal calls", Kind::NormalCall),
         Calls::Emergency => ("emergency calls", Kind::EmergencyCall),
     };
-    let watched = Block::claim(options.placement.block)?;
     let unwatched = Block::claim(None)?;
-    let start = |name: &str, programs: &Programs, variant, block| {
+    let start = |name: &str, programs: &Programs, variant: Variant, block| {
         let entry = Entry {
             name: name.into(),
             programs,
-            variant,
+            proxy: Proxy::Mayday,
+            setup: variant.into(),
             handsets: options.handsets,
             block,
-            cpu,
+            cpus: vec![site.proxy_cpu],
         };
         Contender::start(&options.turns, entry)
     };
@@ -90,14 +92,14 @@ fn measure(options: &Options, calls: Calls, cpu: usize, checks: &mut Vec<Check>)
             "Watched",
             &options.programs,
             Variant::Monitored,
-            watched.block,
+            site.block(),
         )?,
     ];
 
     let (comparison, scrapes) = thread::scope(|scope| {
         let (running, ended) = mpsc::channel();
-        let scraper = scope.spawn(move || scrape(watched.block.admin(), &ended));
-        let comparison = pair::compare(&options.turns, kind, &mut pair);
+        let scraper = scope.spawn(move || scrape(site.block().admin(), &ended));
+        let comparison = rounds::compare(name, &options.turns, kind, &mut pair);
         drop(running);
         let scrapes = scraper.join();
         (
@@ -105,27 +107,21 @@ fn measure(options: &Options, calls: Calls, cpu: usize, checks: &mut Vec<Check>)
             scrapes.unwrap_or_else(|cause| panic::resume_unwind(cause)),
         )
     });
-    let (mut comparison, scrapes) = (comparison?, scrapes.context("GET /metrics")?);
+    let ((mut part, ratio), scrapes) = (comparison?, scrapes.context("GET /metrics")?);
     let records = pair[1].with(|generator, server| {
         generator.idle(FLUSH)?;
         server.records()
     })?;
-    comparison.figures.extend([
+    part.figures.extend([
         Figure::new("Scrapes", scrapes.into()),
         Figure::new("Records written", records as f64),
     ]);
     checks.push(Check::at_most(
         "CPU a call when watched, over that when not",
-        Some(comparison.ratio),
+        Some(ratio),
         MAX_RATIO,
     ));
-    Ok(Part {
-        name: name.into(),
-        method: comparison.method,
-        view: View::List,
-        figures: comparison.figures,
-        runs: Vec::new(),
-    })
+    Ok(part)
 }
 
 /// Fetches the metrics until the other end of `ended` is dropped, and says how often.

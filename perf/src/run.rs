@@ -188,13 +188,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         checks.extend(options.thresholds.check(&run).into_iter().map(named));
         runs.push(run);
     }
-    let part = Part {
-        name: scenario.to_string(),
-        method: String::new(),
-        view: if sweep { View::Sweep } else { View::Detail },
-        figures: Vec::new(),
-        runs,
-    };
+    let view = if sweep { View::Sweep } else { View::Detail };
+    let part = Part::of_runs(&scenario.to_string(), String::new(), view, runs);
     let title = format!("{scenario} against {}", options.network.access);
     Report::new(title, vec![part], checks).deliver(&options.files)
 }

@@ -8,10 +8,12 @@ use clap::{ValueEnum, value_parser};
 use mayday_esp::Suite;
 
 use crate::block::Block;
+use crate::contender::{Contender, Entry};
 use crate::load::Kind;
-use crate::pair::{self, Contender, Entry, Turns};
-use crate::proxies::{Placement, Programs, Proxy, Variant, admin};
-use crate::report::{Check, Figure, Files, Part, Report, View, number, title};
+use crate::proxies::{Programs, Proxy, Variant, admin};
+use crate::report::{Check, Figure, Files, Part, Report, number};
+use crate::rounds::{self, Turns};
+use crate::site::Placement;
 use crate::{USUAL_SUITE, suite};
 
 const MAX_RESTORE_SECONDS: f64 = 10.0;
@@ -74,14 +76,13 @@ struct Rig<'a> {
 pub(crate) fn run(options: &Options) -> Result<()> {
     options.files.check()?;
     options.programs.locate(Proxy::Mayday)?;
-    let (cpu, load_cpu) = options.placement.pin_load()?;
-    let claim = Block::claim(options.placement.block)?;
+    let site = options.placement.settle()?;
     let rig = Rig {
         options,
-        block: claim.block,
-        cpu,
+        block: site.block(),
+        cpu: site.proxy_cpu,
     };
-    let title = title("Kept state", cpu, load_cpu);
+    let title = site.title("Kept state");
     let report = Report::gather(title, &options.parts, |subject, checks| match subject {
         Subject::Restore => rig.restore(checks),
         Subject::ShortCalls => rig.cost("short calls", Duration::ZERO, checks),
@@ -89,16 +90,6 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         Subject::Growth => rig.growth(checks),
     });
     report.deliver(&options.files)
-}
-
-fn part(name: &str, method: String, figures: Vec<Figure>) -> Part {
-    Part {
-        name: name.into(),
-        method,
-        view: View::List,
-        figures,
-        runs: Vec::new(),
-    }
 }
 
 fn mib(bytes: u64) -> f64 {
@@ -116,10 +107,11 @@ impl Rig<'_> {
         let entry = Entry {
             name: name.into(),
             programs: &self.options.programs,
-            variant,
+            proxy: Proxy::Mayday,
+            setup: variant.into(),
             handsets,
             block,
-            cpu: self.cpu,
+            cpus: vec![self.cpu],
         };
         Contender::start(&self.options.turns, entry)
     }
@@ -191,7 +183,7 @@ impl Rig<'_> {
             Figure::new("MiB of the file's length", mib(file.len())),
             Figure::new("MiB on the disk", mib(512 * file.blocks())),
         ];
-        Ok(part("restore", method, figures))
+        Ok(Part::new("restore", method, figures))
     }
 
     fn cost(&self, name: &str, hold: Duration, checks: &mut Vec<Check>) -> Result<Part> {
@@ -202,16 +194,17 @@ impl Rig<'_> {
         ];
         pair.iter_mut().for_each(|it| it.generator.hold_calls(hold));
         let (written, calls) = (self.metric(WRITTEN)?, pair[1].generator.counts().completed);
-        let mut comparison = pair::compare(&self.options.turns, Kind::NormalCall, &mut pair)?;
+        let (mut part, ratio) =
+            rounds::compare(name, &self.options.turns, Kind::NormalCall, &mut pair)?;
         self.await_durable(&mut pair[1])?;
         let calls = pair[1].generator.counts().completed - calls;
         let written = (self.metric(WRITTEN)? - written) / calls as f64;
         let figure = Figure::new("Records written or deleted a call", written);
-        comparison.figures.push(figure);
+        part.figures.push(figure);
         let check = "CPU a call with state, over that without";
-        checks.push(Check::at_most(check, Some(comparison.ratio), MAX_RATIO));
-        let method = comparison.method + &format!(" Each is held for {hold:?}. All threads count.");
-        Ok(part(name, method, comparison.figures))
+        checks.push(Check::at_most(check, Some(ratio), MAX_RATIO));
+        part.method += &format!(" Each is held for {hold:?}. All threads count.");
+        Ok(part)
     }
 
     fn growth(&self, checks: &mut Vec<Check>) -> Result<Part> {
@@ -246,6 +239,6 @@ impl Rig<'_> {
             "Each of {} handsets refreshes its registration {refreshes} times, flat out.",
             number(handsets.into())
         );
-        Ok(part("growth", method, figures))
+        Ok(Part::new("growth", method, figures))
     }
 }

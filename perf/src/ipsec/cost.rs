@@ -1,26 +1,20 @@
 //! The CPU and the memory that protected handsets cost.
 
-use std::time::{Duration, Instant};
-
 use anyhow::{Result, ensure};
 use mayday_esp::Suite;
 
 use super::Options;
 use crate::bench::Bench;
 use crate::block::Block;
-use crate::load::{Generator, Kind};
-use crate::pair::{self, Contender, Entry};
-use crate::proxies::{Server, Variant};
-use crate::report::{Check, Figure, Part, View, number};
+use crate::contender::{Contender, Entry};
+use crate::load::Kind;
+use crate::proxies::{Proxy, Variant};
+use crate::report::{Check, Figure, Part, number};
+use crate::rounds;
 
 const MAX_RATIO_TO_CLEAR: f64 = 2.0;
 const MAX_RATIO_AT_SCALE: f64 = 1.3;
 const MAX_BYTES_A_HANDSET: f64 = 1500.0;
-/// Twice as long as a transaction lingers under the radio timers.
-const LONGEST_DRAIN: Duration = Duration::from_secs(256);
-const POLL_INTERVAL: Duration = Duration::from_secs(1);
-/// Health probes keep a few transactions alive at all times.
-const PROBES: u64 = 32;
 
 pub(super) fn against_clear(
     options: &Options,
@@ -33,19 +27,13 @@ pub(super) fn against_clear(
         start(other.block, None)?,
         start(bench.block, Some(options.suite))?,
     ];
-    let comparison = pair::compare(&options.turns, Kind::NormalCall, &mut pair)?;
+    let (part, ratio) = rounds::compare("cost", &options.turns, Kind::NormalCall, &mut pair)?;
     checks.push(Check::at_most(
         "CPU a protected call, over that of a clear one",
-        Some(comparison.ratio),
+        Some(ratio),
         MAX_RATIO_TO_CLEAR,
     ));
-    Ok(Part {
-        name: "cost".into(),
-        method: comparison.method,
-        view: View::List,
-        figures: comparison.figures,
-        runs: Vec::new(),
-    })
+    Ok(part)
 }
 
 pub(super) fn at_scale(options: &Options, bench: &Bench, checks: &mut Vec<Check>) -> Result<Part> {
@@ -54,8 +42,8 @@ pub(super) fn at_scale(options: &Options, bench: &Bench, checks: &mut Vec<Check>
     let mut many = start(bench.block, options.many)?;
     let few = start(other.block, options.few)?;
 
-    let (resident, peak) = many.with(|generator, server| {
-        drain(generator, server)?;
+    many.drain(None)?;
+    let (resident, peak) = many.with(|_, server| {
         let associations = server.table_size("security_associations");
         ensure!(
             associations == Some(4 * u64::from(options.many)),
@@ -75,12 +63,13 @@ pub(super) fn at_scale(options: &Options, bench: &Bench, checks: &mut Vec<Check>
     ]
     .map(|(name, value)| Figure::new(format!("{}: {name}", many.name), value));
 
-    let mut comparison = pair::compare(&options.turns, Kind::NormalCall, &mut [few, many])?;
-    comparison.figures.extend(memory);
+    let (mut part, ratio) =
+        rounds::compare("scale", &options.turns, Kind::NormalCall, &mut [few, many])?;
+    part.figures.extend(memory);
     checks.extend([
         Check::at_most(
             "CPU a packet with many handsets, over that with few",
-            Some(comparison.ratio),
+            Some(ratio),
             MAX_RATIO_AT_SCALE,
         ),
         Check::at_most(
@@ -89,13 +78,8 @@ pub(super) fn at_scale(options: &Options, bench: &Bench, checks: &mut Vec<Check>
             MAX_BYTES_A_HANDSET,
         ),
     ]);
-    Ok(Part {
-        name: "scale".into(),
-        method: comparison.method + " Every call has the same 13 packets, 7 of them ESP.",
-        view: View::List,
-        figures: comparison.figures,
-        runs: Vec::new(),
-    })
+    part.method += " Every call has the same 13 packets, 7 of them ESP.";
+    Ok(part)
 }
 
 fn contender(
@@ -109,27 +93,11 @@ fn contender(
     let entry = Entry {
         name: format!("{} {sort} handsets", number(handsets.into())),
         programs: bench.programs,
-        variant: ipsec.map_or(Variant::AsGiven, Variant::Ipsec),
+        proxy: Proxy::Mayday,
+        setup: ipsec.map_or(Variant::AsGiven, Variant::Ipsec).into(),
         handsets,
         block,
-        cpu: bench.cpu,
+        cpus: vec![bench.cpu],
     };
     Contender::start(&options.turns, entry)
-}
-
-/// Waits until the transactions of the registrations have expired.
-fn drain(generator: &mut Generator, server: &Server) -> Result<()> {
-    let start = Instant::now();
-    while server
-        .table_size("transactions")
-        .is_none_or(|left| left > PROBES)
-    {
-        ensure!(
-            start.elapsed() < LONGEST_DRAIN,
-            "transactions did not expire"
-        );
-        server.request_table_sizes()?;
-        generator.idle(POLL_INTERVAL)?;
-    }
-    Ok(())
 }

@@ -37,16 +37,15 @@ pub(super) fn on_emergency_sas(
             0.0,
         ),
     ]);
-    Ok(Part {
-        name: "emergency SA".into(),
-        method: describe(
+    Ok(Part::of_runs(
+        "emergency SA",
+        describe(
             options,
             "Emergency calls are made within emergency registrations.",
         ),
-        view: View::List,
-        figures: Vec::new(),
+        View::List,
         runs,
-    })
+    ))
 }
 
 /// The proxy finds these calls only by opening every packet, so some flood must cost one.
@@ -79,14 +78,16 @@ pub(super) fn inside_normal_sas(
         runs.append(&mut own);
     }
     Ok(Part {
-        name: "normal SA".into(),
-        method: describe(
-            options,
-            "Emergency calls are made within normal registrations.",
-        ),
-        view: View::Sweep,
         figures,
-        runs,
+        ..Part::of_runs(
+            "normal SA",
+            describe(
+                options,
+                "Emergency calls are made within normal registrations.",
+            ),
+            View::Sweep,
+            runs,
+        )
     })
 }
 

@@ -10,12 +10,11 @@ use clap::{ValueEnum, value_parser};
 use mayday_esp::Suite;
 
 use crate::bench::Bench;
-use crate::block::Block;
-use crate::cap::Cap;
 use crate::load::open::Rate;
-use crate::pair::Turns;
-use crate::proxies::{Placement, Programs, Proxy};
-use crate::report::{Files, Report, title};
+use crate::proxies::{Programs, Proxy};
+use crate::report::{Files, Report};
+use crate::rounds::Turns;
+use crate::site::Placement;
 use crate::{USUAL_SUITE, seconds, suite, suite_name};
 
 /// What 127.64.0.0/10 has room for.
@@ -116,33 +115,23 @@ enum Stage {
 pub(crate) fn run(options: &Options) -> Result<()> {
     options.files.check()?;
     options.programs.locate(Proxy::Mayday)?;
-    let (proxy_cpu, load_cpu) = options.placement.pin_load()?;
-    let claim = Block::claim(options.placement.block)?;
-    let floods = |stage: &Stage| matches!(stage, Stage::EmergencySa | Stage::NormalSa);
-    if let Some(&share) = options.cpu_shares.iter().find(|&&share| share < 100)
-        && options.parts.iter().any(floods)
-    {
-        // Better to fail now than minutes from now.
-        Cap::start(proxy_cpu, share)?;
+    let site = options.placement.settle()?;
+    if options.parts.contains(&Stage::EmergencySa) || options.parts.contains(&Stage::NormalSa) {
+        options
+            .cpu_shares
+            .iter()
+            .try_for_each(|&share| site.try_cap(share))?;
     }
-    eprintln!(
-        "on 127.{}.0.0/16; proxy on CPU {proxy_cpu}, load on CPU {load_cpu}",
-        claim.block.0
-    );
     let bench = &Bench {
         programs: &options.programs,
-        block: claim.block,
-        cpu: proxy_cpu,
+        block: site.block(),
+        cpu: site.proxy_cpu,
         handsets: options.handsets,
         warm_up: Duration::ZERO,
         duration: options.rate_duration,
     };
 
-    let title = title(
-        &format!("IPsec with {}", suite_name(options.suite)),
-        proxy_cpu,
-        load_cpu,
-    );
+    let title = site.title(&format!("IPsec with {}", suite_name(options.suite)));
     let report = Report::gather(title, &options.parts, |stage, checks| match stage {
         Stage::Cost => cost::against_clear(options, bench, checks),
         Stage::Scale => cost::at_scale(options, bench, checks),

@@ -85,6 +85,7 @@ impl<'a> Checker<'a, '_> {
         if self.target.rewrites {
             self.sole_route(HeaderName::Path, self.target.core)?;
             self.present(HeaderName::PVisitedNetworkId, true)?;
+            self.charging_vector()?;
         }
         Ok(())
     }

@@ -20,9 +20,21 @@ pub(super) fn handle(
 ) -> Verdict {
     let proxy = lab.target.core;
     require(datagram.source == proxy, Fault::Misdelivered)?;
-    let StartLine::Request { method, token, uri } = message.start_line() else {
-        return Err(Fault::Unexpected);
+    let (method, token, uri) = match message.start_line() {
+        StartLine::Request { method, token, uri } => (method, token, uri),
+        StartLine::Response { status, .. } => {
+            let notified = lab.notified.as_mut().ok_or(Fault::Unexpected)?;
+            *notified += 1;
+            return require(status == 200, Fault::Refused);
+        }
     };
+    if method == Method::Subscribe && lab.notified.is_some() {
+        let handset = templates::handset_of(uri).ok_or(Fault::RequestUri)?;
+        let binding = (handset, lab.handset(handset));
+        outbox.push(proxy, |out| templates::subscribed(out, message, local));
+        outbox.push(proxy, |out| templates::notify(out, message, binding, local));
+        return Ok(());
+    }
     // The proxy's own requests: health probes, and its subscription to the reg event.
     if let Method::Options | Method::Subscribe = method {
         let status = if method == Method::Options {
@@ -43,7 +55,7 @@ pub(super) fn handle(
                 return Ok(());
             }
             outbox.push(proxy, |out| {
-                templates::registered(out, message, attempt.handset, local)
+                templates::registered(out, message, attempt.handset, local, lab.expires())
             });
             Step::Request
         }

@@ -10,18 +10,26 @@ use mayday_sip::{HeaderName, Message};
 use super::Target;
 use super::check::{Checker, Fault};
 use super::ledger::{Attempt, Ledger};
-use super::open::Network;
 use super::protection::Protection;
 use super::templates::{self, Requests, Security};
 use super::text::Scratch;
 use crate::block::Block;
-use crate::socket::Outbox;
+use crate::socket::{self, Outbox, Streams};
+
+/// Of more handsets than a block holds; the most that there can be end below 127.200.0.0. Other runs
+/// may use the same addresses, but with another port and another proxy.
+const FIRST_OF_MANY: Ipv4Addr = Ipv4Addr::new(127, 16, 0, 1);
 
 pub(super) struct Lab {
     pub(super) block: Block,
     pub(super) target: Target,
     pub(super) ledger: Ledger,
     pub(super) protection: Option<Protection>,
+    pub(super) streams: Option<Streams>,
+    /// The NOTIFYs that were answered, if the registrar accepts subscriptions.
+    pub(super) notified: Option<u32>,
+    /// When the registrations that are granted now are to end.
+    pub(super) expiry: Option<Instant>,
     /// From the answer to the BYE.
     pub(super) hold: Duration,
     pub(super) held: VecDeque<HeldCall>,
@@ -44,18 +52,21 @@ impl Lab {
         handsets: u32,
         handset_port: u16,
     ) -> Result<Self> {
-        // Other runs may use the same range, but with another port and another proxy.
         let first_handset = match handsets {
             ..=Block::MAX_HANDSETS => block.handset(0),
-            _ => Ipv4Addr::from_bits(Network::LOOPBACK_RANGE.network().to_bits() + 1),
+            _ => FIRST_OF_MANY,
         };
         let protect =
             |suite| Protection::new(suite, *target.access.ip(), first_handset, 0..handsets);
+        let connect = || socket::raise_descriptor_limit().and_then(|_| Streams::new(target.access));
         Ok(Self {
             block,
             target,
             ledger: Ledger::default(),
             protection: target.ipsec.map(protect).transpose()?,
+            streams: target.tcp.then(connect).transpose()?,
+            notified: None,
+            expiry: None,
             hold: Duration::ZERO,
             held: VecDeque::new(),
             first_handset,
@@ -66,11 +77,22 @@ impl Lab {
 
     pub(super) fn handset(&self, index: u32) -> SocketAddrV4 {
         let ip = Ipv4Addr::from_bits(self.first_handset.to_bits() + index);
-        SocketAddrV4::new(ip, self.handset_port)
+        let connection = self
+            .streams
+            .as_ref()
+            .and_then(|streams| streams.address(index));
+        connection.unwrap_or(SocketAddrV4::new(ip, self.handset_port))
     }
 
-    /// Queues what `write` appends from the handset of `attempt`: inside ESP if it has SAs, and
-    /// otherwise in `outbox`.
+    /// The seconds that the registrar grants.
+    pub(super) fn expires(&self) -> u32 {
+        self.expiry.map_or(templates::EXPIRES, |moment| {
+            moment.saturating_duration_since(Instant::now()).as_secs() as u32 + 1
+        })
+    }
+
+    /// Queues what `write` appends from the handset of `attempt`: inside ESP if it has SAs, on its
+    /// connection over TCP, and otherwise in `outbox`.
     pub(super) fn send(
         &mut self,
         attempt: Attempt,
@@ -86,6 +108,19 @@ impl Lab {
             security: self.target.ipsec.map_or(Security::None, Security::Offered),
             ..Requests::new(attempt, self.handset(attempt.handset))
         };
+        if let Some(streams) = &mut self.streams {
+            streams.open(attempt.handset, *requests.address.ip());
+            return streams.send(attempt.handset, |out, address| {
+                write(
+                    out,
+                    &Requests {
+                        address,
+                        tcp: true,
+                        ..requests
+                    },
+                )
+            });
+        }
         outbox.push_from(*requests.address.ip(), self.target.access, |out| {
             write(out, &requests)
         });

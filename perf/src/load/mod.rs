@@ -11,6 +11,7 @@ mod lab;
 mod ledger;
 pub(crate) mod open;
 mod protection;
+mod silences;
 mod templates;
 mod text;
 
@@ -18,17 +19,23 @@ use std::net::SocketAddrV4;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Error, Result, anyhow, bail};
+use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use mayday_esp::Suite;
 use mayday_sip::Message;
+use nix::unistd::Pid;
 
 use self::check::{Fault, Verdict};
 use self::lab::Lab;
 pub(crate) use self::ledger::{Counts, Kind};
 use self::protection::Protection;
+pub(crate) use self::silences::Silence;
+use self::silences::Silences;
 pub(crate) use self::templates::Names;
 use crate::block::Block;
 use crate::socket::{self, Datagram, Inbox, Outbox, Socket};
+
+/// Identities have seven digits.
+pub(crate) const MAX_HANDSETS: u32 = 10_000_000;
 
 /// The generator polls for this long before it sleeps. Waking it would be work for the proxy's
 /// CPU that a proxy on a network does not have.
@@ -37,6 +44,8 @@ const SLEEP: Duration = Duration::from_millis(10);
 
 /// A proxy that has sent nothing for this long has done all that follows from the registrations.
 const QUIET: Duration = Duration::from_millis(100);
+/// Mayday may put a subscription off for minutes.
+const LONGEST_SUBSCRIBING: Duration = Duration::from_mins(10);
 
 /// The proxy, as the load sees it.
 #[derive(Clone, Copy)]
@@ -48,18 +57,16 @@ pub(crate) struct Target {
     pub(crate) rewrites: bool,
     /// What the handsets agree on with it.
     pub(crate) ipsec: Option<Suite>,
+    /// Whether each handset has a connection.
+    pub(crate) tcp: bool,
 }
 
 /// How much load there is.
-#[derive(Clone, Copy, clap::Args)]
+#[derive(Clone, Copy)]
 pub(crate) struct Size {
-    /// Registered handsets, each with its own address; they call in turn
-    #[arg(long, value_name = "N", default_value_t = 20_000)]
-    #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(Block::MAX_HANDSETS)))]
+    /// Each has its own address, and they call in turn.
     pub(crate) handsets: u32,
-    /// Calls in flight: a new one starts when one ends
-    #[arg(long, value_name = "N", default_value_t = 64)]
-    #[arg(value_parser = clap::value_parser!(u64).range(1..=10_000))]
+    /// A new call starts when one ends.
     pub(crate) in_flight: u64,
 }
 
@@ -77,11 +84,13 @@ pub(crate) struct Generator {
     plain: Vec<u8>,
     outbox: Outbox,
     last_arrival: Instant,
+    silences: Option<Silences>,
 }
 
 impl Generator {
     pub(crate) fn new(block: Block, target: Target, size: Size) -> Result<Self> {
-        let handsets = Socket::bind_all(true).context("binding the handsets' socket")?;
+        let handsets =
+            Socket::bind_all(block.is_loopback()).context("binding the handsets' socket")?;
         let core = (std::iter::once(block.scscf()).chain(block.ecscfs()))
             .map(|address| Socket::bind(address).with_context(|| format!("binding {address}")))
             .collect::<Result<_>>()?;
@@ -96,6 +105,7 @@ impl Generator {
             plain: Vec::new(),
             outbox: Outbox::default(),
             last_arrival: Instant::now(),
+            silences: None,
         })
     }
 
@@ -104,7 +114,7 @@ impl Generator {
         self.lab.ledger.counts()
     }
 
-    /// Registers every handset, and refuses the SUBSCRIBEs that a proxy sends after that, so that
+    /// Registers every handset, and answers the SUBSCRIBEs that a proxy sends after that, so that
     /// none is measured with the calls.
     pub(crate) fn register(&mut self) -> Result<()> {
         let end = self.counts().started + u64::from(self.size.handsets);
@@ -113,6 +123,18 @@ impl Generator {
             self.serve()?;
         }
         self.finish()?;
+        let start = Instant::now();
+        while self
+            .lab
+            .notified
+            .is_some_and(|count| count < self.size.handsets)
+        {
+            ensure!(
+                start.elapsed() < LONGEST_SUBSCRIBING,
+                "it did not subscribe for every handset"
+            );
+            self.serve()?;
+        }
         // Health probes may leave no such silence.
         let deadline = Instant::now() + 50 * QUIET;
         while self.last_arrival.elapsed() < QUIET && Instant::now() < deadline {
@@ -126,6 +148,31 @@ impl Generator {
     pub(crate) fn scatter(&mut self) {
         // A prime above any number of handsets, so each still has one turn in a cycle.
         self.stride = 2_654_435_761 % self.size.handsets;
+    }
+
+    /// From now on only the first `handsets` take turns.
+    pub(crate) fn confine(&mut self, handsets: u32) {
+        (self.size.handsets, self.next_handset, self.stride) = (handsets, 0, 1);
+    }
+
+    /// From now on the registrar accepts subscriptions to the reg event, and sends a NOTIFY for each.
+    pub(crate) fn accept_subscriptions(&mut self) {
+        self.lab.notified = Some(0);
+    }
+
+    /// From now on registrations are granted until within a second after `moment`, or else for days.
+    pub(crate) fn expire_at(&mut self, moment: Option<Instant>) {
+        self.lab.expiry = moment;
+    }
+
+    /// Notes the silences of the proxy, which is `process`, and never sleeps meanwhile.
+    pub(crate) fn watch(&mut self, process: Pid) {
+        self.silences = Some(Silences::new(process));
+    }
+
+    /// Ends the watch, and gives the longest silence of each second.
+    pub(crate) fn silences(&mut self) -> Vec<Silence> {
+        self.silences.take().map_or(Vec::new(), |it| it.longest)
     }
 
     /// From now on a call lasts this long, in which it takes no place in flight.
@@ -217,8 +264,23 @@ impl Generator {
         Ok(self.handsets.send(&mut self.outbox)?)
     }
 
-    /// Answers one batch from each socket.
+    /// As [`Self::poll`], and sleeps if nothing has come for a while.
     fn serve(&mut self) -> Result<()> {
+        let clocks = self.silences.as_ref().map(Silences::clocks).transpose()?;
+        let silent = self.poll()? == 0;
+        if let Some((silences, clocks)) = self.silences.as_mut().zip(clocks) {
+            silences.note(clocks, silent && self.lab.ledger.in_flight() > 0);
+        } else if silent && self.last_arrival.elapsed() > SPIN {
+            let esp = self.lab.protection.as_ref().map(Protection::socket);
+            let sockets = self.core.iter().chain([&self.handsets]).chain(esp);
+            let streams = self.lab.streams.as_ref().map(AsFd::as_fd);
+            socket::wait(sockets.map(Socket::as_fd).chain(streams), SLEEP)?;
+        }
+        Ok(())
+    }
+
+    /// Answers one batch from each socket, and says how many messages came.
+    pub(crate) fn poll(&mut self) -> Result<usize> {
         let Self {
             lab, inbox, outbox, ..
         } = self;
@@ -234,7 +296,7 @@ impl Generator {
             outbox,
             |datagram, message, outbox| handsets::handle_clear(lab, datagram, message, outbox),
         )?;
-        arrivals += self.exchange_esp()?;
+        arrivals += self.exchange_esp()? + self.exchange_streams()?;
 
         let now = Instant::now();
         if !self.lab.held.is_empty() {
@@ -246,12 +308,31 @@ impl Generator {
         }
         if arrivals > 0 {
             self.last_arrival = now;
-        } else if now - self.last_arrival > SPIN {
-            let esp = self.lab.protection.as_ref().map(Protection::socket);
-            let sockets = self.core.iter().chain([&self.handsets]).chain(esp);
-            socket::wait(sockets.map(Socket::as_fd), SLEEP)?;
         }
-        Ok(())
+        Ok(arrivals)
+    }
+
+    /// As [`exchange`], for what reaches the handsets over TCP.
+    fn exchange_streams(&mut self) -> Result<usize> {
+        let Some(streams) = &mut self.lab.streams else {
+            return Ok(0);
+        };
+        ensure!(
+            streams.failures == 0,
+            "a connection could not be opened; raise `ulimit -Hn`"
+        );
+        let arrivals = streams.receive()?;
+        for arrival in &arrivals {
+            let datagram = Datagram {
+                source: self.lab.target.access,
+                destination: *self.lab.handset(arrival.handset).ip(),
+                bytes: &arrival.bytes,
+            };
+            deliver(datagram, |message| {
+                handsets::handle(&mut self.lab, datagram, message, &mut self.outbox)
+            })?;
+        }
+        Ok(arrivals.len())
     }
 
     /// As [`exchange`], for what reaches the handsets inside ESP.

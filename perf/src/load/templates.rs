@@ -7,13 +7,15 @@ use mayday_esp::Suite;
 use mayday_sip::{HeaderName, HeaderSet, Message, NameAddr};
 
 use super::agreement::{self, Agreement, SERVER_PORT};
+use super::check::uri_of;
 use super::ledger::{Attempt, Kind};
 use super::text::{Digits, Put, put};
 
 const ACCESS_NETWORK: &str =
     "P-Access-Network-Info: 3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010100070000a01\r\n";
 const SEC_AGREE: &str = "Require: sec-agree\r\nProxy-Require: sec-agree\r\n";
-const EXPIRES: &str = "600000";
+/// In seconds (TS 24.229 5.1.1.2.1).
+pub(super) const EXPIRES: u32 = 600_000;
 const NO_BODY: &str = "Content-Length: 0\r\n\r\n";
 
 const DEFAULT_DOMAIN: &str = "ims.mnc001.mcc001.3gppnetwork.org";
@@ -391,15 +393,67 @@ pub(super) fn is_first_register(message: &Message) -> bool {
 }
 
 /// The registrar's 200 (TS 24.229 5.4.1.2.2F).
-pub(super) fn registered(out: &mut Vec<u8>, request: &Message, handset: u32, scscf: SocketAddrV4) {
+pub(super) fn registered(
+    out: &mut Vec<u8>,
+    request: &Message,
+    handset: u32,
+    scscf: SocketAddrV4,
+    expires: u32,
+) {
     start_response(out, "200 OK", request);
     echo(out, request, HeaderSet::of(&[HeaderName::Path]));
     for contact in request.values(HeaderName::Contact) {
-        put!(out; "Contact: ", contact, ";expires=", EXPIRES, "\r\n");
+        put!(out; "Contact: ", contact, ";expires=", expires, "\r\n");
     }
     put!(out; "Service-Route: <", ServiceRoute(scscf), ">\r\n");
     put!(out; "P-Associated-URI: <", SipIdentity(handset), ">, <", TelIdentity(handset), ">\r\n");
     put!(out; NO_BODY);
+}
+
+/// The handset whose default identity `uri` is.
+pub(super) fn handset_of(uri: &[u8]) -> Option<u32> {
+    str::from_utf8(uri.strip_prefix(b"sip:+1555")?.get(..7)?)
+        .ok()?
+        .parse()
+        .ok()
+}
+
+/// The registrar's 200 to a subscription to the reg event (TS 24.229 5.4.2.1.1).
+pub(super) fn subscribed(out: &mut Vec<u8>, subscribe: &Message, scscf: SocketAddrV4) {
+    start_response(out, "200 OK", subscribe);
+    put!(out; "Contact: <sip:", scscf, ">\r\nExpires: ", EXPIRES, "\r\n", NO_BODY);
+}
+
+/// The first NOTIFY of that, with both identities bound to `contact` (TS 24.229 5.4.2.1.2).
+pub(super) fn notify(
+    out: &mut Vec<u8>,
+    subscribe: &Message,
+    (handset, contact): (u32, SocketAddrV4),
+    scscf: SocketAddrV4,
+) {
+    let body = &mut Vec::new();
+    put!(body; "<reginfo xmlns=\"urn:ietf:params:xml:ns:reginfo\" version=\"0\" state=\"full\">");
+    for (id, aor) in [
+        ("1", &SipIdentity(handset) as &dyn Put),
+        ("2", &TelIdentity(handset)),
+    ] {
+        put!(body; "<registration id=\"r", id, "\" state=\"active\" aor=\"");
+        aor.put(body);
+        put!(body; "\"><contact id=\"c", id, "\" state=\"active\" event=\"registered\">");
+        put!(body; "<uri>sip:", contact, "</uri></contact></registration>");
+    }
+    put!(body; "</reginfo>");
+
+    let value = |name| subscribe.value(name).unwrap_or_default();
+    let target = uri_of(value(HeaderName::Contact)).unwrap_or_default();
+    put!(out; "NOTIFY ", target, " SIP/2.0\r\nVia: SIP/2.0/UDP ", scscf, ";branch=z9hG4bKn", handset);
+    put!(out; "\r\nFrom: ");
+    tagged_to(out, subscribe);
+    put!(out; "To: ", value(HeaderName::From), "\r\nCall-ID: ", value(HeaderName::CallId));
+    put!(out; "\r\nCSeq: 1 NOTIFY\r\nMax-Forwards: 70\r\nContact: <sip:", scscf, ">\r\nEvent: reg\r\n");
+    put!(out; "Subscription-State: active;expires=", EXPIRES, "\r\n");
+    put!(out; "Content-Type: application/reginfo+xml\r\nContent-Length: ", body.len() as u32);
+    put!(out; "\r\n\r\n", &body[..]);
 }
 
 pub(super) fn ringing(out: &mut Vec<u8>, invite: &Message, callee: SocketAddrV4) {
@@ -421,15 +475,21 @@ fn start_dialog(out: &mut Vec<u8>, status: &str, invite: &Message, callee: Socke
 
 /// RFC 3261 8.2.6.2.
 fn start_response(out: &mut Vec<u8>, status: &str, request: &Message) {
-    use HeaderName::{CSeq, CallId, From, To, Via};
+    use HeaderName::{CSeq, CallId, From, Via};
 
     put!(out; "SIP/2.0 ", status, "\r\n");
     echo(out, request, HeaderSet::of(&[Via, From, CallId, CSeq]));
-    let to = request.value(To).unwrap_or_default();
-    put!(out; "To: ", to);
+    put!(out; "To: ");
+    tagged_to(out, request);
+}
+
+/// The value of To in a response to `request`, and the end of the line.
+fn tagged_to(out: &mut Vec<u8>, request: &Message) {
+    let to = request.value(HeaderName::To).unwrap_or_default();
+    put!(out; to);
     if NameAddr::parse(to).is_ok_and(|to| to.tag().is_none()) {
         // From the Call-ID, so that a repeated request gets the same tag (RFC 3261 8.2.7).
-        let call_id = request.value(CallId).unwrap_or_default();
+        let call_id = request.value(HeaderName::CallId).unwrap_or_default();
         put!(out; ";tag=t");
         out.extend(
             call_id

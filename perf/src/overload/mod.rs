@@ -10,11 +10,12 @@ use clap::{ValueEnum, value_parser};
 use self::rig::{Contender, Rig};
 use crate::bench::USUAL_EMERGENCY_RATE;
 use crate::block::Block;
-use crate::cap::{self, Cap};
+use crate::cap;
 use crate::load::open::{Plan, Rate, Scenario, Transport};
-use crate::proxies::{Placement, Programs, Proxy, Variant};
-use crate::report::{Check, Files, Part, Report, Run, View, title};
+use crate::proxies::{Programs, Proxy, Variant};
+use crate::report::{Check, Files, Part, Report, Run, View};
 use crate::seconds;
+use crate::site::Placement;
 
 const EMERGENCY_RATE: u32 = 1000;
 const MAX_P99_MS: f64 = 5.0;
@@ -93,20 +94,12 @@ fn multiple(text: &str) -> Result<f64> {
 
 pub(crate) fn run(options: &Options) -> Result<()> {
     options.files.check()?;
-    let (proxy_cpu, load_cpu) = options.placement.pin_load()?;
-    let claim = Block::claim(options.placement.block)?;
-    let mut rig = Rig::new(options, claim.block, proxy_cpu)?;
-    let capped = |stage: &Stage| matches!(stage, Stage::Tenfold | Stage::Sweep);
-    if options.cpu_share < 100 && options.parts.iter().any(capped) {
-        // Better to fail now than minutes from now.
-        Cap::start(proxy_cpu, options.cpu_share)?;
+    let site = options.placement.settle()?;
+    let mut rig = Rig::new(options, site.block(), site.proxy_cpu)?;
+    if options.parts.contains(&Stage::Tenfold) || options.parts.contains(&Stage::Sweep) {
+        site.try_cap(options.cpu_share)?;
     }
-    eprintln!(
-        "on 127.{}.0.0/16; proxy on CPU {proxy_cpu}, load on CPU {load_cpu}",
-        claim.block.0
-    );
-
-    let title = title("Emergency calls under overload", proxy_cpu, load_cpu);
+    let title = site.title("Emergency calls under overload");
     let report = Report::gather(title, &options.parts, |stage, checks| match stage {
         Stage::FlatOut => flat_out(&mut rig, checks),
         Stage::Tenfold => tenfold(&mut rig, checks),
@@ -117,14 +110,12 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 }
 
 fn flat_out(rig: &mut Rig, checks: &mut Vec<Check>) -> Result<Part> {
-    Ok(Part {
-        name: "flat out".into(),
-        method: "As many normal INVITEs as one CPU can send, against a proxy on a whole CPU."
-            .into(),
-        view: View::List,
-        figures: Vec::new(),
-        runs: floods(rig, Rate::FlatOut, 100, checks)?,
-    })
+    Ok(Part::of_runs(
+        "flat out",
+        "As many normal INVITEs as one CPU can send, against a proxy on a whole CPU.".into(),
+        View::List,
+        floods(rig, Rate::FlatOut, 100, checks)?,
+    ))
 }
 
 fn tenfold(rig: &mut Rig, checks: &mut Vec<Check>) -> Result<Part> {
@@ -140,16 +131,15 @@ fn tenfold(rig: &mut Rig, checks: &mut Vec<Check>) -> Result<Part> {
         multiples.reduce(f64::min),
         TENFOLD,
     ));
-    Ok(Part {
-        name: "tenfold".into(),
-        method: format!(
+    Ok(Part::of_runs(
+        "tenfold",
+        format!(
             "Over ten times the capacity of the fastest proxy. {}",
             cap::describe(options.cpu_share)
         ),
-        view: View::List,
-        figures: Vec::new(),
+        View::List,
         runs,
-    })
+    ))
 }
 
 /// The same flood against each proxy, for as long as the emergency calls take.
@@ -214,13 +204,7 @@ fn sweep(rig: &mut Rig, checks: &mut Vec<Check>) -> Result<Part> {
         }
         runs.append(&mut own);
     }
-    Ok(Part {
-        name: "sweep".into(),
-        method,
-        view: View::Sweep,
-        figures: Vec::new(),
-        runs,
-    })
+    Ok(Part::of_runs("sweep", method, View::Sweep, runs))
 }
 
 fn scenarios(rig: &Rig, checks: &mut Vec<Check>) -> Result<Part> {
@@ -238,7 +222,7 @@ fn scenarios(rig: &Rig, checks: &mut Vec<Check>) -> Result<Part> {
             let run = rig.bench.measure(
                 name,
                 Proxy::Mayday,
-                Variant::Workers(workers, backend),
+                Variant::Workers(workers, Some(backend)),
                 100,
                 &plan,
             )?;
@@ -252,13 +236,7 @@ fn scenarios(rig: &Rig, checks: &mut Vec<Check>) -> Result<Part> {
         );
         checks.push(check.of(&scenario.to_string()));
     }
-    Ok(Part {
-        name: "scenarios".into(),
-        method: "Half of the emergency handsets use TCP, and every registration is challenged. All workers share one whole CPU.".into(),
-        view: View::List,
-figures: Vec::new(),
-        runs,
-    })
+    Ok(Part::of_runs("scenarios", "Half of the emergency handsets use TCP, and every registration is challenged. All workers share one whole CPU.".into(), View::List, runs))
 }
 
 fn none_lost_first_try<'a>(runs: impl IntoIterator<Item = &'a Run>) -> Check {

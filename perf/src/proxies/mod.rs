@@ -3,6 +3,7 @@
 pub(crate) mod admin;
 pub(crate) mod process;
 pub(crate) mod relay;
+mod setup;
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -12,16 +13,16 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use std::{env, fmt, fs};
 
-use anyhow::{Context, Error, Result, anyhow, bail, ensure};
-use mayday_esp::Suite;
+use anyhow::{Context, Error, Result, anyhow, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
 use self::process::ProcessGroup;
+pub(crate) use self::setup::{Setup, Variant};
 use crate::block::Block;
+use crate::cpu;
 use crate::load::Target;
-use crate::{cpu, suite_name};
 
 const LOG: &str = "log";
 const RECORDS: &str = "records.jsonl";
@@ -40,9 +41,10 @@ impl Proxy {
     /// the proxy is not yet paying for clearing it away.
     pub(crate) fn linger(self) -> Duration {
         Duration::from_secs(match self {
-            // Timers J, L and M (RFC 3261 17.2.2, RFC 6026). Kamailio lets go sooner, but is given
-            // as long to settle.
-            Self::Mayday | Self::Kamailio => 32,
+            // Timers J, L and M (RFC 3261 17.2.2, RFC 6026).
+            Self::Mayday => 32,
+            // Its wait timer, and as long again for its heap to settle.
+            Self::Kamailio => 10,
             Self::Relay => 0,
         })
     }
@@ -57,6 +59,7 @@ impl Proxy {
             },
             rewrites: self != Self::Relay,
             ipsec: None,
+            tcp: false,
         }
     }
 }
@@ -68,59 +71,6 @@ impl fmt::Display for Proxy {
             Self::Kamailio => "Kamailio",
             Self::Relay => "relay",
         })
-    }
-}
-
-/// How a proxy's configuration is varied.
-#[derive(Clone, Copy)]
-pub(crate) enum Variant {
-    AsGiven,
-    /// Mayday with this many workers on this back end.
-    Workers(u8, &'static str),
-    /// Mayday demanding IPsec, over UDP alone, and able to agree on this suite.
-    Ipsec(Suite),
-    /// Mayday with its admin port and a file of emergency records.
-    Monitored,
-    /// Mayday with its admin port and a state file, and perhaps as [`Self::Ipsec`].
-    Kept(Option<Suite>),
-    /// Kamailio, refusing without state the normal calls beyond this many a second.
-    Shedding(u32),
-}
-
-/// The addresses and CPUs of a run.
-#[derive(clap::Args)]
-pub(crate) struct Placement {
-    /// Use the addresses 127.N.x.x [default: the first free block from 200]
-    #[arg(long, value_name = "N")]
-    pub(crate) block: Option<u8>,
-    /// The CPU of the proxy [default: the last that this process may use]
-    #[arg(long, value_name = "N")]
-    proxy_cpu: Option<usize>,
-    /// The CPU of the load [default: the first other one]
-    #[arg(long, value_name = "N")]
-    load_cpu: Option<usize>,
-}
-
-impl Placement {
-    /// Moves this thread to the load's CPU. Returns the proxy's CPU, and that one.
-    pub(crate) fn pin_load(&self) -> Result<(usize, usize)> {
-        let allowed = cpu::allowed()?;
-        let other_than = |taken: Option<usize>| {
-            allowed
-                .iter()
-                .copied()
-                .filter(move |&cpu| Some(cpu) != taken)
-        };
-        let proxy = self
-            .proxy_cpu
-            .or(other_than(self.load_cpu).next_back())
-            .unwrap_or(allowed[0]);
-        let load = self
-            .load_cpu
-            .or(other_than(Some(proxy)).next())
-            .unwrap_or(proxy);
-        cpu::pin(load)?;
-        Ok((proxy, load))
     }
 }
 
@@ -183,19 +133,19 @@ impl Programs {
     pub(crate) fn start(
         &self,
         proxy: Proxy,
-        variant: Variant,
+        setup: Setup,
         block: Block,
-        cpu: usize,
+        cpus: &[usize],
     ) -> Result<Server> {
         let folder = TempDir::with_prefix("mayday-load-")?;
-        let command = self.command(proxy, variant, block, folder.path())?;
-        let group = ProcessGroup::spawn(&command, cpu, &folder.path().join(LOG))?;
+        let command = self.command(proxy, setup, block, folder.path())?;
+        let group = ProcessGroup::spawn(&command, cpus, &folder.path().join(LOG))?;
         let Target { access, core, .. } = proxy.target(block);
         let server = Server {
             group,
             folder,
             command,
-            cpu,
+            cpus: cpus.into(),
             listeners: [access, core],
         };
         server.await_listeners()?;
@@ -205,28 +155,15 @@ impl Programs {
     fn command(
         &self,
         proxy: Proxy,
-        variant: Variant,
+        setup: Setup,
         block: Block,
         folder: &Path,
     ) -> Result<Vec<OsString>> {
-        let configure = |given: &Option<PathBuf>, built_in: &str| -> Result<OsString> {
-            let text = match given {
-                Some(file) => {
-                    fs::read_to_string(file).with_context(|| file.display().to_string())?
-                }
-                None => built_in.to_owned(),
-            };
-            let text = match variant {
-                Variant::Workers(workers, backend) => with_workers(&text, workers, backend)?,
-                Variant::Ipsec(suite) => with_ipsec(&text, suite)?,
-                Variant::Monitored => with_monitoring(&text, block)?,
-                Variant::Kept(None) => with_state(&text, block)?,
-                Variant::Kept(Some(suite)) => with_state(&with_ipsec(&text, suite)?, block)?,
-                Variant::Shedding(_) if !text.contains("SHED") => {
-                    bail!("Kamailio's configuration makes no use of SHED")
-                }
-                _ => text,
-            };
+        let read = |given: &Option<PathBuf>, built_in: &str| match given {
+            Some(file) => fs::read_to_string(file).with_context(|| file.display().to_string()),
+            None => Ok(built_in.to_owned()),
+        };
+        let write = |text: String| -> Result<OsString> {
             let file = folder.join("config");
             fs::write(&file, block.relocate(&text))?;
             Ok(file.into())
@@ -234,78 +171,23 @@ impl Programs {
         let mut command = vec![self.locate(proxy)?.into_os_string()];
         match proxy {
             Proxy::Mayday => {
-                let config = configure(&self.mayday_config, include_str!("../../mayday.toml"))?;
-                command.extend(["run".into(), "--config".into(), config]);
+                let config = read(&self.mayday_config, include_str!("../../mayday.toml"))?;
+                command.extend([
+                    "run".into(),
+                    "--config".into(),
+                    write(setup.mayday(&config, block)?)?,
+                ]);
             }
             Proxy::Kamailio => {
-                let config = configure(&self.kamailio_config, include_str!("../../kamailio.cfg"))?;
-                command.extend(["-f".into(), config, "-Y".into(), folder.into()]);
-                // In the foreground, with one receiver and its fastest allocator.
-                command.extend(
-                    ["-DD", "-E", "-n", "1", "-x", "tlsf", "-M", "32", "-m"].map(OsString::from),
-                );
-                command.push(kamailio_memory_mib()?.to_string().into());
-                if let Variant::Shedding(limit) = variant {
-                    command.extend(["-A".into(), format!("SHED={limit}").into()]);
-                }
+                let config = read(&self.kamailio_config, include_str!("../../kamailio.cfg"))?;
+                let (config, flags) = setup.kamailio(config)?;
+                command.extend(["-f".into(), write(config)?, "-Y".into(), folder.into()]);
+                command.extend(flags.into_iter().map(OsString::from));
             }
-            Proxy::Relay => command.extend(["relay".into(), block.0.to_string().into()]),
+            Proxy::Relay => command.extend(["relay".into(), block.number.to_string().into()]),
         }
         Ok(command)
     }
-}
-
-fn with_workers(config: &str, workers: u8, backend: &str) -> Result<String> {
-    let mut config: toml::Table = config.parse()?;
-    let node = section(&mut config, "node")?;
-    node.insert("workers".into(), i64::from(workers).into());
-    node.insert("backend".into(), backend.into());
-    Ok(config.to_string())
-}
-
-fn with_ipsec(config: &str, suite: Suite) -> Result<String> {
-    let mut config: toml::Table = config.parse()?;
-    let access = section(&mut config, "access")?;
-    access.insert("security".into(), vec!["ipsec"].into());
-    // TCP inside ESP would take a TUN device, and the privilege to make one.
-    if let Some(toml::Value::Array(listeners)) = access.get_mut("listen") {
-        listeners.retain(|listener| {
-            listener
-                .as_str()
-                .is_some_and(|text| text.starts_with("udp:"))
-        });
-    }
-    // The default list is left alone where it will do, since each request echoes it.
-    if suite.alg() == "hmac-md5-96" || suite.ealg() == "des-ede3-cbc" {
-        section(&mut config, "ipsec")?.insert("algorithms".into(), vec![suite_name(suite)].into());
-    }
-    Ok(config.to_string())
-}
-
-fn with_monitoring(config: &str, block: Block) -> Result<String> {
-    let mut config: toml::Table = config.parse()?;
-    section(&mut config, "admin")?.insert("listen".into(), block.admin().to_string().into());
-    section(&mut config, "records")?.insert("path".into(), RECORDS.into());
-    Ok(config.to_string())
-}
-
-fn with_state(config: &str, block: Block) -> Result<String> {
-    let mut config: toml::Table = config.parse()?;
-    section(&mut config, "admin")?.insert("listen".into(), block.admin().to_string().into());
-    section(&mut config, "state")?.insert("path".into(), STATE.into());
-    Ok(config.to_string())
-}
-
-fn section<'a>(config: &'a mut toml::Table, name: &str) -> Result<&'a mut toml::Table> {
-    let section = config.entry(name).or_insert(toml::Table::new().into());
-    section
-        .as_table_mut()
-        .with_context(|| format!("{name} is no table in Mayday's configuration"))
-}
-
-/// Kamailio maps all of its shared memory at start-up, which a small machine may refuse.
-fn kamailio_memory_mib() -> Result<u64> {
-    Ok((nix::sys::sysinfo::sysinfo()?.ram_total() >> 21).min(8192))
 }
 
 /// A running proxy, which stops when dropped.
@@ -313,7 +195,7 @@ pub(crate) struct Server {
     group: ProcessGroup,
     folder: TempDir,
     command: Vec<OsString>,
-    cpu: usize,
+    cpus: Vec<usize>,
     listeners: [SocketAddrV4; 2],
 }
 
@@ -326,7 +208,7 @@ impl Server {
     pub(crate) fn kill_and_restart(&mut self) -> Result<Instant> {
         self.group.kill(&self.listeners)?;
         let (start, log) = (Instant::now(), self.folder.path().join(LOG));
-        self.group = ProcessGroup::spawn(&self.command, self.cpu, &log)?;
+        self.group = ProcessGroup::spawn(&self.command, &self.cpus, &log)?;
         self.await_listeners()?;
         Ok(start)
     }
@@ -336,7 +218,7 @@ impl Server {
     }
 
     /// A clock that runs while any thread of any of the proxy's present processes does.
-    pub(crate) fn cpu_clock(&self) -> Result<impl Fn() -> Result<Duration>> {
+    pub(crate) fn cpu_clock(&self) -> Result<impl Fn() -> Result<Duration> + use<>> {
         let members = self.group.members()?;
         Ok(move || members.iter().map(|&process| cpu::time_used(process)).sum())
     }

@@ -1,4 +1,4 @@
-//! A server as a group of processes on one CPU.
+//! A server as a group of processes on CPUs of its own.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -28,10 +28,12 @@ pub(super) struct ProcessGroup {
 
 impl ProcessGroup {
     /// Runs `command` by way of [`exec`], with its output in the file `log`.
-    pub(super) fn spawn(command: &[OsString], cpu: usize, log: &Path) -> Result<Self> {
+    pub(super) fn spawn(command: &[OsString], cpus: &[usize], log: &Path) -> Result<Self> {
         let log = File::create(log)?;
         let leader = Command::new(std::env::current_exe()?)
-            .args(["exec", &cpu.to_string(), "--"])
+            .arg("exec")
+            .args(cpus.iter().map(|cpu| format!("--cpu={cpu}")))
+            .arg("--")
             .args(command)
             .process_group(0)
             .stdin(Stdio::null())
@@ -88,7 +90,7 @@ impl ProcessGroup {
 
 /// Those to which no UDP socket is bound.
 fn unbound(addresses: &[SocketAddrV4]) -> Result<Vec<SocketAddrV4>> {
-    let sockets = fs::read_to_string("/proc/net/udp")?;
+    let sockets = fs::read_to_string("/proc/thread-self/net/udp")?;
     let is_unbound = |address: &SocketAddrV4| {
         let ip = u32::from_ne_bytes(address.ip().octets());
         !sockets.contains(&format!(": {ip:08X}:{:04X} ", address.port()))
@@ -109,10 +111,10 @@ impl Drop for ProcessGroup {
     }
 }
 
-/// Becomes `program`: confined to `cpu` from its first instruction, and told to stop if the
+/// Becomes `program`: confined to `cpus` from its first instruction, and told to stop if the
 /// generator dies.
-pub(crate) fn exec(cpu: usize, program: &OsString, arguments: &[OsString]) -> Result<()> {
-    cpu::pin(cpu)?;
+pub(crate) fn exec(cpus: &[usize], program: &OsString, arguments: &[OsString]) -> Result<()> {
+    cpu::pin(cpus)?;
     set_pdeathsig(Signal::SIGTERM)?;
     Err(Command::new(program).args(arguments).exec())
         .with_context(|| format!("cannot run {}", program.display()))

@@ -1,17 +1,45 @@
 //! Which figures are plotted against which.
 
 use super::plot::{self, Axis, Line, Panel, Scale};
-use super::{Moment, Part, Run, View};
+use super::{Moment, Part, Run, Series, View};
 
 const SUCCESS: &str = "Emergency calls completed, %";
 const GOODPUT: &str = "Normal calls completed a second";
 const SUCCESS_KEY: &str = "solid: at the first try; dashed: with retransmission";
 
-pub(super) fn render(part: &Part) -> String {
-    match (part.view, part.runs.first()) {
-        (View::Detail, Some(run)) => against_time(run),
-        _ => against_load(&part.runs),
+/// The plots of a sweep, or else all charts, or else the plots of the first runs.
+pub(super) fn render(parts: &[Part]) -> String {
+    if let Some(sweep) = parts.iter().find(|part| part.view == View::Sweep) {
+        return against_load(&sweep.runs);
     }
+    let charts: Vec<_> = parts.iter().flat_map(of_part).collect();
+    match parts.iter().find(|part| !part.runs.is_empty()) {
+        Some(part) if charts.is_empty() && part.view == View::Detail => against_time(&part.runs[0]),
+        Some(part) if charts.is_empty() => against_load(&part.runs),
+        _ => plot::grid(&charts),
+    }
+}
+
+pub(super) fn of_part(part: &Part) -> impl Iterator<Item = String> {
+    part.charts.iter().map(|chart| {
+        let line = |(colour, series): (usize, &Series)| Line {
+            colour,
+            dashed: false,
+            points: series.points.clone(),
+        };
+        let panel = Panel {
+            title: &chart.title,
+            key: &part.name,
+            scale: Scale::Linear,
+            lines: chart.series.iter().enumerate().map(line).collect(),
+        };
+        let across = Axis {
+            title: chart.across,
+            scale: Scale::Linear,
+        };
+        let legend: Vec<_> = chart.series.iter().map(|series| &*series.name).collect();
+        plot::render(&[panel], across, &legend)
+    })
 }
 
 /// A line for each proxy.

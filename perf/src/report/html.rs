@@ -7,7 +7,7 @@ const STYLE: &str = "\
 :root{color-scheme:light dark}\
 body{font:15px/1.5 system-ui,sans-serif;max-width:1140px;margin:2em auto;padding:0 1em}\
 h1{font-size:1.6em}h2{font-size:1.2em;margin-top:2em}h2::first-letter{text-transform:uppercase}\
-svg{width:100%;height:auto;margin:.5em 0}\
+svg{max-width:100%;height:auto;margin:.5em 0}\
 .table{overflow-x:auto;margin:1em 0}\
 table{border-collapse:collapse;font-size:13px;font-variant-numeric:tabular-nums}\
 th,td{padding:.25em .6em;border-bottom:1px solid #8884;text-align:right}td{white-space:pre}\
@@ -53,6 +53,7 @@ fn part(part: &Part) -> String {
         escape(&part.method)
     );
     html.extend(tables::figures(part).as_ref().map(table));
+    html.extend(charts::of_part(part));
     if part.runs.is_empty() {
         return html;
     }

@@ -31,7 +31,44 @@ pub(crate) struct Part {
     pub(crate) view: View,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) figures: Vec<Figure>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) charts: Vec<Chart>,
     pub(crate) runs: Vec<Run>,
+}
+
+impl Part {
+    pub(crate) fn new(name: &str, method: String, figures: Vec<Figure>) -> Self {
+        Self {
+            name: name.into(),
+            method,
+            view: View::List,
+            figures,
+            charts: Vec::new(),
+            runs: Vec::new(),
+        }
+    }
+
+    pub(crate) fn of_runs(name: &str, method: String, view: View, runs: Vec<Run>) -> Self {
+        Self {
+            view,
+            runs,
+            ..Self::new(name, method, Vec::new())
+        }
+    }
+}
+
+/// A plot that belongs to no single run.
+#[derive(Serialize)]
+pub(crate) struct Chart {
+    pub(crate) title: String,
+    pub(crate) across: &'static str,
+    pub(crate) series: Vec<Series>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Series {
+    pub(crate) name: String,
+    pub(crate) points: Vec<(f64, f64)>,
 }
 
 /// A result that belongs to no single run.
@@ -50,6 +87,10 @@ impl Figure {
             value,
             range: None,
         }
+    }
+
+    pub(crate) fn at_most(&self, limit: f64) -> Check {
+        Check::at_most(&self.name, Some(self.value), limit)
     }
 }
 
@@ -230,15 +271,6 @@ impl Files {
     }
 }
 
-/// A benchmark's title, with a warning if the proxy had no CPU to itself.
-pub(crate) fn title(name: &str, proxy_cpu: usize, load_cpu: usize) -> String {
-    if proxy_cpu == load_cpu {
-        format!("{name} (proxy and load on one CPU: not comparable)")
-    } else {
-        name.to_owned()
-    }
-}
-
 impl Report {
     pub(crate) fn new(title: String, parts: Vec<Part>, checks: Vec<Check>) -> Self {
         Self {
@@ -276,12 +308,10 @@ impl Report {
 
     /// Writes `files` and the summary, and fails if a check has.
     pub(crate) fn deliver(&self, files: &Files) -> Result<()> {
-        let sweep = self.parts.iter().find(|part| part.view == View::Sweep);
-        let plotted = sweep.or(self.parts.iter().find(|part| !part.runs.is_empty()));
         for (file, text) in [
             (&files.json, serde_json::to_string_pretty(self)? + "\n"),
             (&files.html, html::render(self)),
-            (&files.svg, plotted.map(charts::render).unwrap_or_default()),
+            (&files.svg, charts::render(&self.parts)),
         ] {
             if let Some(file) = file {
                 fs::write(file, text).with_context(|| file.display().to_string())?;
@@ -317,7 +347,10 @@ fn escape(text: &str) -> String {
 /// With commas between thousands; a small fraction keeps two or three digits.
 pub(crate) fn number(value: f64) -> String {
     if value.fract() != 0.0 && value < 100.0 {
-        return format!("{value:.*}", if value < 10.0 { 2 } else { 1 });
+        return format!(
+            "{value:.*}",
+            1 + usize::from(value < 10.0) + usize::from(value < 1.0)
+        );
     }
     let mut digits = format!("{value:.0}");
     for position in (1..digits.len()).rev().skip(2).step_by(3) {

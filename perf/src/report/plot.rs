@@ -11,6 +11,9 @@ const LEFT: f64 = 44.0;
 const RIGHT: f64 = 320.0;
 const TOP: f64 = 52.0;
 const BOTTOM: f64 = 242.0;
+/// One panel with its legend.
+const CELL_WIDTH: f64 = 520.0;
+const CELL_HEIGHT: f64 = BOTTOM + 78.0;
 /// Lines with more points than this have no markers.
 const MAX_MARKERS: usize = 16;
 
@@ -27,9 +30,9 @@ pub(super) struct Axis {
     pub(super) scale: Scale,
 }
 
-pub(super) struct Panel {
-    pub(super) title: &'static str,
-    pub(super) key: &'static str,
+pub(super) struct Panel<'a> {
+    pub(super) title: &'a str,
+    pub(super) key: &'a str,
     pub(super) scale: Scale,
     pub(super) lines: Vec<Line>,
 }
@@ -42,8 +45,12 @@ pub(super) struct Line {
 
 /// `legend` names the colours.
 pub(super) fn render(panels: &[Panel], x: Axis, legend: &[&str]) -> String {
-    let width = PANEL_WIDTH * panels.len() as f64;
-    let height = BOTTOM + if legend.is_empty() { 48.0 } else { 78.0 };
+    let width = CELL_WIDTH.max(PANEL_WIDTH * panels.len() as f64);
+    let height = if legend.is_empty() {
+        BOTTOM + 48.0
+    } else {
+        CELL_HEIGHT
+    };
     let titles: Vec<_> = panels.iter().map(|panel| panel.title).collect();
     let mut svg = format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 {width} {height}\" width=\"{width}\" \
@@ -75,6 +82,25 @@ pub(super) fn render(panels: &[Panel], x: Axis, legend: &[&str]) -> String {
             name,
         );
         left += 65.0 + 8.5 * name.len() as f64;
+    }
+    svg + "</svg>\n"
+}
+
+/// Plots of one panel each, two in a row.
+pub(super) fn grid(plots: &[String]) -> String {
+    let (width, height) = (
+        2.0 * CELL_WIDTH,
+        CELL_HEIGHT * plots.len().div_ceil(2) as f64,
+    );
+    let mut svg = format!(
+        "<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 {width} {height}\" width=\"{width}\" height=\"{height}\">\n"
+    );
+    for (index, plot) in plots.iter().enumerate() {
+        let (x, y) = (
+            CELL_WIDTH * (index % 2) as f64,
+            CELL_HEIGHT * (index / 2) as f64,
+        );
+        svg += &format!("<g transform=\"translate({x} {y})\">{plot}</g>\n");
     }
     svg + "</svg>\n"
 }

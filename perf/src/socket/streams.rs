@@ -57,6 +57,11 @@ impl Streams {
         })
     }
 
+    /// The handset's end of its connection.
+    pub(crate) fn address(&self, handset: u32) -> Option<SocketAddrV4> {
+        Some(self.connections.get(&handset)?.address)
+    }
+
     pub(crate) fn close(&mut self, handset: u32) {
         self.connections.remove(&handset);
     }

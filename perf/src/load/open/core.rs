@@ -36,7 +36,13 @@ impl Lane<'_> {
                     None if first && self.plan.challenge => {
                         templates::challenge(out, message, attempt)
                     }
-                    _ => templates::registered(out, message, attempt.handset, local),
+                    _ => templates::registered(
+                        out,
+                        message,
+                        attempt.handset,
+                        local,
+                        templates::EXPIRES,
+                    ),
                 });
             }
             (Method::Invite, Ok(attempt)) if at_registrar == (attempt.kind == Kind::NormalCall) => {

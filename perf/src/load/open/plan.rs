@@ -10,10 +10,10 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use ipnet::Ipv4Net;
 use mayday_esp::Suite;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-/// Identities have seven digits.
-const MAX_HANDSETS: u64 = 10_000_000;
+use crate::load::MAX_HANDSETS;
+use crate::socket;
+
 /// The handsets that make the normal calls beside a storm or flood of something else.
 const BYSTANDERS: u32 = 1000;
 const MAX_ECSCFS: usize = 32;
@@ -281,7 +281,7 @@ impl Plan {
         let needed = self.members(Group::Crowd).end;
         let room = (1_u64 << (32 - handset_range.prefix_len()))
             .saturating_sub(2)
-            .min(MAX_HANDSETS);
+            .min(MAX_HANDSETS.into());
         ensure!(
             u64::from(needed) <= room,
             "{needed} handsets are needed, and {handset_range} has room for {room}; \
@@ -296,12 +296,12 @@ impl Plan {
         let connections = (0..needed)
             .filter(|&handset| self.uses_tcp(handset))
             .count() as u64;
-        let (_, limit) = getrlimit(Resource::RLIMIT_NOFILE)?;
+        let limit = socket::raise_descriptor_limit()?;
         ensure!(
             connections + SPARE_DESCRIPTORS <= limit,
             "{connections} connections are needed, and this process may open {limit} files; \
              lower --handsets or raise `ulimit -Hn`"
         );
-        Ok(setrlimit(Resource::RLIMIT_NOFILE, limit, limit)?)
+        Ok(())
     }
 }

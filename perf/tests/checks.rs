@@ -15,15 +15,15 @@ struct Outcome {
     text: String,
 }
 
-fn compare(arguments: &[&str]) -> Outcome {
+fn targets(arguments: &[&str]) -> Outcome {
     let output = Command::new(env!("CARGO_BIN_EXE_mayday-load"))
         .args([
-            "compare",
-            "--handsets=300",
+            "targets",
+            "--handsets=8",
             "--in-flight=8",
             "--rounds=1",
             "--warm-up=0",
-            "--duration=0.5",
+            "--turn=0.05",
         ])
         .args(arguments)
         .output()
@@ -41,9 +41,9 @@ fn assert_caught(calls: &str, original: &str, replacement: &str, complaint: &str
     let config = NamedTempFile::new().unwrap();
     fs::write(&config, KAMAILIO_CONFIG.replace(original, replacement)).unwrap();
     let config = config.path().to_str().unwrap();
-    let Outcome { success, text } = compare(&[
+    let Outcome { success, text } = targets(&[
         "--proxies=kamailio",
-        "--calls",
+        "--parts",
         calls,
         "--kamailio-config",
         config,
@@ -56,18 +56,10 @@ fn assert_caught(calls: &str, original: &str, replacement: &str, complaint: &str
 
 #[test]
 fn calls_complete_through_kamailio_and_the_relay() {
-    let Outcome { success, text } = compare(&["--proxies=kamailio,relay"]);
+    let Outcome { success, text } =
+        targets(&["--proxies=kamailio,relay", "--parts=normal,emergency"]);
     assert!(success, "{text}");
-    assert_eq!(text.matches("Kamailio / relay").count(), 2, "{text}");
-    let totals = text
-        .lines()
-        .find(|line| line.contains("calls placed"))
-        .unwrap();
-    let counts: Vec<u64> = totals
-        .split(' ')
-        .filter_map(|word| word.parse().ok())
-        .collect();
-    assert!(counts[0] > 0 && counts[0] == counts[1], "{totals}");
+    assert_eq!(text.matches("relay / Kamailio").count(), 2, "{text}");
 
     let processes: Vec<_> = text
         .split("(process ")
