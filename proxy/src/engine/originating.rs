@@ -99,6 +99,8 @@ impl Proxy<'_> {
         if self.await_state(request, Some(request.source().ip)) {
             return Ok(());
         }
+        let key = Transaction::key_of(&shared.keys, request);
+        self.state.transactions.expect(key);
         let registry = shared.registry.pin();
         let sender = registry.sender(request, now);
         let claimed = sender.map(|sender| sender.association);
@@ -107,7 +109,6 @@ impl Proxy<'_> {
             registry.reconnect(association, request.top.source.flow);
         }
         self.link.radio = association.is_some_and(Association::is_radio);
-        let key = Transaction::key_of(&shared.keys, request);
         if self.absorb(key, request, claimed.map(|association| association.handset)) {
             return Ok(());
         }

@@ -46,6 +46,7 @@ impl Proxy<'_> {
         request: &Request,
     ) -> Result<(), Refusal> {
         let key = Transaction::key_of(&self.shared.keys, request);
+        self.state.transactions.expect(key);
         if self.is_ping(request) && !arrival.is_mended {
             self.count_request(request, Fate::Answered);
             self.reply(request, 200, key);

@@ -3,18 +3,17 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use papaya::HashMap;
-
 use super::set::{self, SPI_SERVER, Set, Sets};
 use super::{Conduit, Proof, Proposal};
 use crate::flow::{Endpoint, Flow, Sa};
 use crate::overload::has_room;
 use crate::security::{Key, Keys};
+use crate::table::sharded::Sharded;
 
 pub(crate) struct SaTable {
-    by_spi: HashMap<u32, Arc<Set>, Keys>,
+    by_spi: Sharded<u32, Arc<Set>>,
     /// By the [key](Self::key_of) of the handset's name, which fits in a [`Conduit`].
-    by_handset: HashMap<Key, Sets, Keys>,
+    by_handset: Sharded<Key, Sets>,
     /// Sets that are not established.
     pub(super) unproven: AtomicUsize,
     keys: Keys,
@@ -23,8 +22,8 @@ pub(crate) struct SaTable {
 impl SaTable {
     pub(crate) fn new(keys: &Keys) -> Self {
         Self {
-            by_spi: HashMap::with_hasher(keys.clone()),
-            by_handset: HashMap::with_hasher(keys.clone()),
+            by_spi: Sharded::new(keys),
+            by_handset: Sharded::new(keys),
             unproven: AtomicUsize::new(0),
             keys: keys.clone(),
         }
@@ -55,7 +54,7 @@ impl SaTable {
 
     /// Returns false if its SPI is taken.
     pub(super) fn add(&self, set: Arc<Set>) -> bool {
-        self.by_spi.pin().try_insert(set.spi, set).is_ok()
+        self.by_spi.pin().try_insert(set.spi, set)
     }
 
     pub(super) fn remove(&self, set: &Set) {

@@ -3,19 +3,18 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use papaya::{HashMap, HashMapRef, LocalGuard};
-
 use super::{Association, sent_by};
 use crate::flow::{Destination, Endpoint, Transport};
 use crate::overload::has_room;
 use crate::security::Keys;
+use crate::table::sharded::{self, Sharded};
 use crate::time::Time;
 use crate::wire::request::Request;
 
 pub(crate) struct Registry {
-    associations: HashMap<Endpoint, Association, Keys>,
+    associations: Sharded<Endpoint, Association>,
     /// From a further name of an association to its own.
-    aliases: HashMap<Endpoint, Endpoint, Keys>,
+    aliases: Sharded<Endpoint, Endpoint>,
     /// The normal ones, then the emergency ones.
     registrations: [AtomicUsize; 2],
     keys: Keys,
@@ -24,7 +23,7 @@ pub(crate) struct Registry {
 /// Access to the registry. What it lends stays valid while it lives, so it must not live long.
 pub(crate) struct Pinned<'a> {
     registry: &'a Registry,
-    associations: HashMapRef<'a, Endpoint, Association, Keys, LocalGuard<'a>>,
+    associations: sharded::Pinned<'a, Endpoint, Association>,
 }
 
 /// The association that a request seems to come from.
@@ -39,8 +38,8 @@ pub(crate) struct Sender<'a> {
 impl Registry {
     pub(crate) fn new(keys: &Keys) -> Self {
         Self {
-            associations: HashMap::with_hasher(keys.clone()),
-            aliases: HashMap::with_hasher(keys.clone()),
+            associations: Sharded::new(keys),
+            aliases: Sharded::new(keys),
             registrations: Default::default(),
             keys: keys.clone(),
         }
@@ -201,7 +200,7 @@ impl Pinned<'_> {
         // An alias that a later handset took over stays that handset's.
         for alias in wanted() {
             let is_new = old.is_none_or(|old| !old.aliases().any(|known| known == alias));
-            if is_new || !aliases.contains_key(&alias) {
+            if is_new || aliases.get(&alias).is_none() {
                 aliases.insert(alias, handset);
             }
         }

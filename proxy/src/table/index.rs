@@ -3,11 +3,14 @@
 //! With millions of entries the cost is cache misses. Here a search and the insertion that follows
 //! it touch one cache line, where a general map touches two.
 
-use super::Slot;
+use super::{Slot, prefetch};
 use crate::security::Key;
 
 /// A shard grows all at once, so it must stay small.
 const SHARDS: usize = 1024;
+
+/// Up to this many entries there is one shard, which stays in cache.
+const FEW: usize = 1024;
 
 pub(super) struct Index {
     shards: Box<[Shard]>,
@@ -35,38 +38,56 @@ const VACANT: Cell = Cell {
 impl Index {
     pub(super) fn new() -> Self {
         Self {
-            shards: (0..SHARDS).map(|_| Shard::default()).collect(),
+            shards: [Shard::default()].into(),
         }
     }
 
     /// `has_key` tells whether a slot has the whole key.
     pub(super) fn find(&self, key: Key, has_key: impl Fn(Slot) -> bool) -> Option<Slot> {
-        let shard = &self.shards[shard_of(key)];
+        let shard = &self.shards[self.shard_of(key.0 as u32)];
         let cells = shard.probe(key.0 as u32).map(|at| shard.cells[at]);
         let mut run = cells.take_while(|cell| cell.slot != Slot::NONE);
         run.find(|cell| cell.fragment == key.0 as u32 && has_key(cell.slot))
             .map(|cell| cell.slot)
     }
 
+    #[inline]
+    pub(super) fn expect(&self, key: Key) {
+        let shard = &self.shards[self.shard_of(key.0 as u32)];
+        if let Some(home) = shard.probe(key.0 as u32).next() {
+            prefetch(&shard.cells[home]);
+        }
+    }
+
     /// `key` must be new.
     pub(super) fn insert(&mut self, key: Key, slot: Slot) {
-        let shard = &mut self.shards[shard_of(key)];
+        if let [Shard { len: FEW, cells }] = &mut *self.shards {
+            let cells = std::mem::take(cells);
+            self.shards = (0..SHARDS).map(|_| Shard::default()).collect();
+            used(&cells).for_each(|cell| self.add(cell));
+        }
+        let fragment = key.0 as u32;
+        self.add(Cell { fragment, slot });
+    }
+
+    fn add(&mut self, cell: Cell) {
+        let shard = &mut self.shards[self.shard_of(cell.fragment)];
         shard.len += 1;
         if 2 * shard.len > shard.cells.len() {
             let larger = vec![VACANT; (2 * shard.cells.len()).max(8)];
             let old = std::mem::replace(&mut shard.cells, larger.into());
-            old.iter()
-                .filter(|cell| cell.slot != Slot::NONE)
-                .for_each(|&cell| shard.place(cell));
+            used(&old).for_each(|cell| shard.place(cell));
         }
-        shard.place(Cell {
-            fragment: key.0 as u32,
-            slot,
-        });
+        shard.place(cell);
+    }
+
+    /// The high bits choose the shard, and the low ones the cell.
+    fn shard_of(&self, fragment: u32) -> usize {
+        ((u64::from(fragment) * self.shards.len() as u64) >> u32::BITS) as usize
     }
 
     pub(super) fn remove(&mut self, key: Key, slot: Slot) {
-        let shard = &mut self.shards[shard_of(key)];
+        let shard = &mut self.shards[self.shard_of(key.0 as u32)];
         let Some(mut gap) = shard
             .probe(key.0 as u32)
             .find(|&at| shard.cells[at].slot == slot)
@@ -106,6 +127,6 @@ impl Shard {
     }
 }
 
-fn shard_of(key: Key) -> usize {
-    (key.0 >> 32) as usize % SHARDS
+fn used(cells: &[Cell]) -> impl Iterator<Item = Cell> {
+    (cells.iter().copied()).filter(|cell| cell.slot != Slot::NONE)
 }

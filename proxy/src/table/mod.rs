@@ -3,13 +3,16 @@
 //! It grows in small steps, so that no insertion pauses the worker for long.
 
 mod index;
+mod prefetch;
 mod recent;
+pub(crate) mod sharded;
 mod sightings;
 mod wheel;
 
 use std::ops;
 
 use index::Index;
+use prefetch::prefetch;
 pub(crate) use recent::Recent;
 pub(crate) use sightings::Sightings;
 pub(crate) use wheel::Resolution;
@@ -19,6 +22,9 @@ use crate::security::Key;
 use crate::time::Time;
 
 const CHUNK: usize = 1024;
+
+/// Removals by which that from the index lags, so that its cache line has come by then.
+const LAG: usize = 8;
 
 /// The place of an entry. It stays the same for the entry's life, and is then used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +36,10 @@ impl Slot {
 
 pub(crate) struct Table<T> {
     slab: Slab<T>,
-    free: Vec<Slot>,
+    /// The first free slot. Each names the next, so that freeing never allocates.
+    free: Slot,
+    /// Those that are removed but still in the index, and the place of the oldest.
+    retired: ([Slot; LAG], usize),
     index: Index,
     wheel: Wheel,
     len: usize,
@@ -43,6 +52,7 @@ struct Slab<T> {
 struct Entry<T> {
     key: Key,
     links: Links,
+    is_used: bool,
     value: Option<T>,
 }
 
@@ -50,7 +60,8 @@ impl<T> Table<T> {
     pub(crate) fn new(resolution: Resolution) -> Self {
         Self {
             slab: Slab { chunks: Vec::new() },
-            free: Vec::new(),
+            free: Slot::NONE,
+            retired: ([Slot::NONE; LAG], 0),
             index: Index::new(),
             wheel: Wheel::new(resolution),
             len: 0,
@@ -62,15 +73,28 @@ impl<T> Table<T> {
     }
 
     pub(crate) fn find(&self, key: Key) -> Option<Slot> {
-        self.index.find(key, |slot| self.key(slot) == Some(key))
+        let is_own = |entry: &Entry<T>| entry.key == key && entry.is_used;
+        (self.index).find(key, |slot| self.slab.entry(slot).is_some_and(is_own))
+    }
+
+    /// Makes a [`find`](Self::find) that comes a little later cheaper.
+    #[inline]
+    pub(crate) fn expect(&self, key: Key) {
+        self.index.expect(key);
     }
 
     /// The slot of `key`; a new one is empty until [`put`](Self::put).
     pub(crate) fn reserve(&mut self, key: Key) -> Slot {
         self.find(key).unwrap_or_else(|| {
             self.len += 1;
-            let slot = self.free.pop().unwrap_or_else(|| self.slab.grow());
-            self.slab.entry_mut(slot).key = key;
+            let slot = match self.free {
+                Slot::NONE => self.slab.grow(),
+                slot => slot,
+            };
+            let entry = self.slab.entry_mut(slot);
+            self.free = std::mem::replace(&mut entry.links, Links::IDLE).next;
+            (entry.key, entry.is_used) = (key, true);
+            self.slab.entry(self.free).inspect(|next| prefetch(*next));
             self.index.insert(key, slot);
             slot
         })
@@ -106,11 +130,19 @@ impl<T> Table<T> {
 
     /// Frees a slot that is in use.
     pub(crate) fn remove(&mut self, slot: Slot) -> Option<T> {
-        let key = self.slab.entry_mut(slot).key;
-        self.index.remove(key, slot);
         self.wheel.cancel(&mut self.slab, slot);
-        self.free.push(slot);
+        let entry = self.slab.entry_mut(slot);
+        entry.is_used = false;
+        self.index.expect(entry.key);
         self.len -= 1;
+        let (retired, place) = &mut self.retired;
+        *place = (*place + 1) % LAG;
+        let oldest = std::mem::replace(&mut retired[*place], slot);
+        if oldest != Slot::NONE {
+            let entry = self.slab.entry_mut(oldest);
+            self.index.remove(entry.key, oldest);
+            entry.links.next = std::mem::replace(&mut self.free, oldest);
+        }
         self.take(slot)
     }
 
@@ -121,7 +153,9 @@ impl<T> Table<T> {
 
     /// An entry whose timer has run out. A distant timer fires early, to be set again.
     pub(crate) fn pop_due(&mut self, now: Time) -> Option<Slot> {
-        self.wheel.pop_due(&mut self.slab, now)
+        let (due, next) = self.wheel.pop_due(&mut self.slab, now)?;
+        self.slab.entry(next).inspect(|next| prefetch(*next));
+        Some(due)
     }
 
     /// No timer runs out before this.
@@ -150,6 +184,7 @@ impl<T> Slab<T> {
         self.chunks[last].push(Entry {
             key: Key(0),
             links: Links::IDLE,
+            is_used: false,
             value: None,
         });
         slot
@@ -194,9 +229,8 @@ mod tests {
             if step < 20_000 {
                 // Few shards and few fragments, so that runs form and wrap around.
                 let key = random() % 3000;
-                let key = Key(key << 44
-                    | (key % 3) << 32
-                    | (key % 700).wrapping_mul(0x9E37_79B9) & 0xFFFF_FFFF);
+                let place = (key % 700).wrapping_mul(0x9E37_79B9) & 0xF_FFFF;
+                let key = Key(key << 44 | (key % 3) << 30 | place);
                 assert_eq!(table.find(key).is_some(), model.contains_key(&key));
                 let slot = table.reserve(key);
                 if random() % 4 == 0 {

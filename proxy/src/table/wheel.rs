@@ -22,7 +22,8 @@ impl Resolution {
 #[derive(Clone, Copy)]
 pub(super) struct Links {
     previous: Slot,
-    next: Slot,
+    /// While it is on no list of the wheel, the table may use this.
+    pub(super) next: Slot,
     bucket: Option<u16>,
 }
 
@@ -97,11 +98,12 @@ impl Wheel {
         }
     }
 
+    /// Also gives the one that is likely to follow.
     pub(super) fn pop_due(
         &mut self,
         links: &mut impl IndexMut<Slot, Output = Links>,
         now: Time,
-    ) -> Option<Slot> {
+    ) -> Option<(Slot, Slot)> {
         let now = now.as_nanos() >> self.shift;
         if self.earliest > now {
             return None;
@@ -111,8 +113,9 @@ impl Wheel {
         let earliest = turn.into_iter().find(|&tick| head(tick) != Slot::NONE);
         let due = earliest.filter(|&tick| tick <= now).map(head);
         self.earliest = earliest.unwrap_or(u64::MAX);
-        self.cancel(links, due?);
-        due
+        let (due, next) = (due?, links[due?].next);
+        self.cancel(links, due);
+        Some((due, next))
     }
 
     pub(super) fn next_deadline(&self) -> Time {

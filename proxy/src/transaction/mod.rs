@@ -191,6 +191,11 @@ impl Transactions {
         }
     }
 
+    /// Makes a [`take_by_key`](Self::take_by_key) that comes a little later cheaper.
+    pub(crate) fn expect(&self, key: Key) {
+        self.tables.iter().for_each(|table| table.expect(key));
+    }
+
     pub(crate) fn take_by_key(&mut self, key: Key) -> Option<Transaction> {
         [true, false].into_iter().find_map(|emergency| {
             let slot = self.table(emergency).find(key)?;

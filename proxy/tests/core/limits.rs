@@ -17,7 +17,8 @@ fn admitted(lab: &mut Lab, from: &str, method: &str, uri: &str, count: usize) ->
 }
 
 fn registered(settings: &[&str]) -> Lab {
-    let mut lab = Lab::with(settings);
+    // A SUBSCRIBE that is tried again would take a place in the tables.
+    let mut lab = Lab::with(&[settings, &["core.reg_event = false"]].concat());
     lab.register(HANDSET, "");
     lab.wait(40);
     lab
