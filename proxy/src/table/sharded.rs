@@ -4,7 +4,7 @@
 //! takes tens of milliseconds for millions of entries. So this is many small maps.
 
 use std::hash::Hash;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use papaya::{HashMap, LocalGuard};
 use seize::Collector;
@@ -15,7 +15,7 @@ use crate::security::{Key, Keys};
 const SHARDS: usize = 256;
 
 /// Spreads keys over the shards. A peer that could crowd one would gain only an earlier resize.
-pub(crate) trait Spread: Copy + Eq + Hash {
+pub(crate) trait Spread: Copy + Eq + Hash + Send + 'static {
     fn shard(self) -> u8;
 }
 
@@ -39,66 +39,79 @@ impl Spread for Endpoint {
 }
 
 pub(crate) struct Sharded<K, V> {
-    shards: Box<[HashMap<K, V, Keys>]>,
+    /// Each is made when it is first written, since it has a counter for every CPU.
+    shards: Box<[OnceLock<HashMap<K, V, Keys>>; SHARDS]>,
     collector: Arc<Collector>,
+    keys: Keys,
 }
 
 /// What it lends stays valid while it lives, so it must not live long.
 pub(crate) struct Pinned<'a, K, V> {
-    shards: &'a [HashMap<K, V, Keys>],
+    table: &'a Sharded<K, V>,
     guard: LocalGuard<'a>,
 }
 
-impl<K: Spread + Send + Sync + 'static, V: Send + Sync + 'static> Sharded<K, V> {
+impl<K: Spread, V: Send + 'static> Sharded<K, V> {
     pub(crate) fn new(keys: &Keys) -> Self {
-        let collector = Arc::new(Collector::new());
-        let shard = |_| {
-            let builder = HashMap::builder().hasher(keys.clone());
-            builder.shared_collector(Arc::clone(&collector)).build()
-        };
         Self {
-            shards: (0..SHARDS).map(shard).collect(),
-            collector,
+            shards: Box::new([const { OnceLock::new() }; SHARDS]),
+            collector: Arc::new(Collector::new()),
+            keys: keys.clone(),
         }
     }
 
     /// Not for the packet path.
     pub(crate) fn len(&self) -> usize {
-        self.shards.iter().map(HashMap::len).sum()
+        self.in_use().map(HashMap::len).sum()
     }
 
     pub(crate) fn pin(&self) -> Pinned<'_, K, V> {
         Pinned {
-            shards: &self.shards,
+            table: self,
             guard: self.collector.enter(),
         }
     }
+
+    fn in_use(&self) -> impl Iterator<Item = &HashMap<K, V, Keys>> {
+        self.shards.iter().filter_map(OnceLock::get)
+    }
+
+    fn reading(&self, key: K) -> Option<&HashMap<K, V, Keys>> {
+        self.shards[usize::from(key.shard())].get()
+    }
+
+    fn writing(&self, key: K) -> &HashMap<K, V, Keys> {
+        self.shards[usize::from(key.shard())].get_or_init(|| {
+            let builder = HashMap::builder().hasher(self.keys.clone());
+            builder
+                .shared_collector(Arc::clone(&self.collector))
+                .build()
+        })
+    }
 }
 
-impl<K: Spread, V> Pinned<'_, K, V> {
+impl<K: Spread, V: Send + 'static> Pinned<'_, K, V> {
     pub(crate) fn get(&self, key: &K) -> Option<&V> {
-        self.shard(*key).get(key, &self.guard)
+        self.table.reading(*key)?.get(key, &self.guard)
     }
 
     /// Returns the former value.
     pub(crate) fn insert(&self, key: K, value: V) -> Option<&V> {
-        self.shard(key).insert(key, value, &self.guard)
+        self.table.writing(key).insert(key, value, &self.guard)
     }
 
     /// Returns false if `key` has a value.
     pub(crate) fn try_insert(&self, key: K, value: V) -> bool {
-        self.shard(key).try_insert(key, value, &self.guard).is_ok()
+        (self.table.writing(key).try_insert(key, value, &self.guard)).is_ok()
     }
 
     pub(crate) fn remove(&self, key: &K) -> Option<&V> {
-        self.shard(*key).remove(key, &self.guard)
+        self.table.reading(*key)?.remove(key, &self.guard)
     }
 
     pub(crate) fn values(&self) -> impl Iterator<Item = &V> {
-        (self.shards.iter()).flat_map(|shard| shard.values(&self.guard))
-    }
-
-    fn shard(&self, key: K) -> &HashMap<K, V, Keys> {
-        &self.shards[usize::from(key.shard())]
+        self.table
+            .in_use()
+            .flat_map(|shard| shard.values(&self.guard))
     }
 }

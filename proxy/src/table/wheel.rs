@@ -37,7 +37,9 @@ impl Links {
 
 pub(super) struct Wheel {
     shift: u32,
+    /// Empty until the first timer, since many a table never has one.
     heads: Box<[Slot]>,
+    timers: usize,
     /// Every timer lies within one turn from this tick on; `u64::MAX` when there is known to be none.
     earliest: u64,
 }
@@ -46,7 +48,8 @@ impl Wheel {
     pub(super) fn new(resolution: Resolution) -> Self {
         Self {
             shift: resolution.0,
-            heads: vec![Slot::NONE; BUCKETS as usize].into(),
+            heads: Box::default(),
+            timers: 0,
             earliest: u64::MAX,
         }
     }
@@ -70,6 +73,10 @@ impl Wheel {
             return;
         }
         self.cancel(links, slot);
+        if self.heads.is_empty() {
+            self.heads = vec![Slot::NONE; BUCKETS as usize].into();
+        }
+        self.timers += 1;
         let next = std::mem::replace(&mut self.heads[usize::from(bucket)], slot);
         links[slot] = Links {
             previous: Slot::NONE,
@@ -89,6 +96,7 @@ impl Wheel {
             bucket,
         } = std::mem::replace(&mut links[slot], Links::IDLE);
         let Some(bucket) = bucket else { return };
+        self.timers -= 1;
         match previous {
             Slot::NONE => self.heads[usize::from(bucket)] = next,
             _ => links[previous].next = next,
@@ -109,7 +117,7 @@ impl Wheel {
             return None;
         }
         let head = |tick: u64| self.heads[(tick % BUCKETS) as usize];
-        let turn = self.earliest..self.earliest + BUCKETS;
+        let turn = self.earliest..self.earliest + if self.timers == 0 { 0 } else { BUCKETS };
         let earliest = turn.into_iter().find(|&tick| head(tick) != Slot::NONE);
         let due = earliest.filter(|&tick| tick <= now).map(head);
         self.earliest = earliest.unwrap_or(u64::MAX);
