@@ -29,12 +29,12 @@ impl Link {
             format!(
                 "ip link add load0 mtu {MTU} type veth peer name {INTERFACE} mtu {MTU} netns {far}"
             ),
-            format!("ip address add {router}/24 dev load0"),
+            format!("ip address add {router} dev load0"),
             "ip link set load0 up".into(),
             "ip link set lo up".into(),
             format!("ip route add local {block} dev lo"),
-            format!("ip route add {access} dev load0 table local"),
-            format!("ip route add {core} dev load0 table local"),
+            format!("ip route add {access} dev load0"),
+            format!("ip route add {core} dev load0"),
             // Frames from a wire have their checksums, and veth would leave them unfinished.
             "ethtool --offload load0 tx off".into(),
         ])?;

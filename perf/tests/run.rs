@@ -79,6 +79,14 @@ impl Lab {
         Self::empty().start(Command::new(&*MAYDAY).args(["run", "--config"]), &config)
     }
 
+    /// With the file `config`, for a benchmark that starts Mayday itself.
+    fn for_benchmark() -> Self {
+        LazyLock::force(&MAYDAY);
+        let (lab, config) = (Self::empty(), MAYDAY_CONFIG.replace("io_uring", "auto"));
+        fs::write(lab.folder.path().join("config"), config).unwrap();
+        lab
+    }
+
     /// Kamailio, which does `fault` to each request first.
     fn faulty(fault: &str) -> Self {
         let config = KAMAILIO_CONFIG.replace("force_rport();", &format!("force_rport(); {fault}"));
@@ -356,13 +364,7 @@ fn a_plan_that_cannot_work_is_refused() {
 
 #[test]
 fn the_benchmark_runs_every_proxy() {
-    LazyLock::force(&MAYDAY);
-    let lab = Lab::empty();
-    fs::write(
-        lab.folder.path().join("config"),
-        MAYDAY_CONFIG.replace("io_uring", "auto"),
-    )
-    .unwrap();
+    let lab = Lab::for_benchmark();
     let outcome = lab.load(
         "overload --parts=sweep --multiples=0.1 --cpu-share=100 --shed-above=1 --handsets=50 \
          --warm-up=0 --duration=1 --mayday-config=config",
@@ -390,10 +392,7 @@ fn the_benchmark_runs_every_proxy() {
 
 #[test]
 fn protected_handsets_register_and_call() {
-    LazyLock::force(&MAYDAY);
-    let lab = Lab::empty();
-    let config = MAYDAY_CONFIG.replace("io_uring", "auto");
-    fs::write(lab.folder.path().join("config"), config).unwrap();
+    let lab = Lab::for_benchmark();
     let Outcome { text, json, .. } = lab.load_isolated(
         "ipsec --parts=cost,emergency-sa,normal-sa --handsets=60 --in-flight=4 --warm-up=0 --rounds=1 \
          --turn=0.2 --cpu-shares=100 --emergency-rate=30 --flood-rate=50 --flood-duration=1 --rates=50 \
@@ -416,10 +415,7 @@ fn protected_handsets_register_and_call() {
 
 #[test]
 fn a_watched_proxy_is_scraped_and_writes_records() {
-    LazyLock::force(&MAYDAY);
-    let lab = Lab::empty();
-    let config = MAYDAY_CONFIG.replace("io_uring", "auto");
-    fs::write(lab.folder.path().join("config"), config).unwrap();
+    let lab = Lab::for_benchmark();
     let Outcome { text, json, .. } = lab.load_isolated(
         "monitoring --calls=emergency --handsets=60 --in-flight=4 --warm-up=0 --rounds=1 --turn=0.2 \
          --mayday-config=config",
@@ -436,10 +432,7 @@ fn a_watched_proxy_is_scraped_and_writes_records() {
 
 #[test]
 fn a_state_file_is_measured() {
-    LazyLock::force(&MAYDAY);
-    let lab = Lab::empty();
-    let config = MAYDAY_CONFIG.replace("io_uring", "auto");
-    fs::write(lab.folder.path().join("config"), config).unwrap();
+    let lab = Lab::for_benchmark();
     let Outcome { text, json, .. } = lab.load_isolated(
         "state --parts=restore,held-calls,growth --many=200 --handsets=60 --refreshes=2 \
          --in-flight=4 --warm-up=0 --rounds=1 --turn=0.1 --mayday-config=config",
@@ -454,4 +447,31 @@ fn a_state_file_is_measured() {
         let figure = figures.iter().find(|figure| figure["name"] == name);
         assert!(figure.expect(&text)["value"].as_f64() > Some(0.0), "{text}");
     }
+}
+
+/// A part is there only if no call was lost and every message passed its checks.
+#[test]
+fn the_targets_are_measured() {
+    thread::scope(|scope| {
+        for (arguments, parts, charts) in [
+            ("--parts=tcp,registration,workers", 3, 3),
+            ("--parts=memory,connections", 2, 0),
+            ("--parts=scale", 1, 2),
+            ("--parts=soak", 1, 2),
+            // AF_XDP would take more than a user namespace gives.
+            ("--parts=xdp-emergency --proxies=kamailio", 1, 1),
+        ] {
+            scope.spawn(move || {
+                let Outcome { text, json, html, .. } = Lab::for_benchmark().load_isolated(&format!(
+                    "targets {arguments} --handsets=60 --many=1000 --connections=50 --soak=1 --soak-rate=50 \
+                     --in-flight=4 --warm-up=0 --rounds=1 --turn=0.05 --mayday-config=config"
+                ));
+                assert_eq!(json["parts"].as_array().map(Vec::len), Some(parts), "{text}");
+                assert_eq!(html.matches("<svg").count(), charts, "{text}");
+                for part in json["parts"].as_array().unwrap() {
+                    assert!(part["figures"][0]["value"].as_f64() > Some(0.0), "{text}");
+                }
+            });
+        }
+    });
 }

@@ -21,7 +21,7 @@ pub(crate) fn metrics(admin: SocketAddrV4) -> Result<String> {
     Ok(response)
 }
 
-/// One that has no labels.
+/// `name` includes any labels.
 pub(crate) fn metric(admin: SocketAddrV4, name: &str) -> Result<f64> {
     let text = metrics(admin).context("GET /metrics")?;
     let value = |line: &str| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok();

@@ -239,6 +239,11 @@ impl Server {
         Ok(kill(self.id(), Signal::SIGUSR1)?)
     }
 
+    /// Has Mayday read its configuration again.
+    pub(crate) fn reload(&self) -> Result<()> {
+        Ok(kill(self.id(), Signal::SIGHUP)?)
+    }
+
     /// The size of a table as Mayday last logged it.
     pub(crate) fn table_size(&self, table: &str) -> Option<u64> {
         let log = self.log();

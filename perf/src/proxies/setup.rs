@@ -31,6 +31,11 @@ pub(crate) enum Variant {
     Kept(Option<Suite>),
     /// Kamailio, refusing without state the normal calls beyond this many a second.
     Shedding(u32),
+    /// Kamailio with one piece of its configuration or flags replaced.
+    Trial {
+        given: &'static str,
+        tried: &'static str,
+    },
 }
 
 #[derive(Clone, Copy)]
@@ -93,11 +98,11 @@ impl Setup {
     }
 
     /// Its configuration, and its flags.
-    pub(super) fn kamailio(self, config: String) -> Result<(String, Vec<String>)> {
+    pub(super) fn kamailio(self, mut config: String) -> Result<(String, Vec<String>)> {
         // It maps all of its shared memory at start-up, which a small machine may refuse.
         let mib = (nix::sys::sysinfo::sysinfo()?.ram_total() >> 21).min(8192);
         // In the foreground, with its fastest allocator.
-        let mut flags = format!("-DD -E -x tlsf -M 32 -m {mib}");
+        let mut flags = format!("-DD -E -x tlsf -X tlsf -M 32 -m {mib}");
         let mut define = |name: &str, value: u32| {
             flags += &format!(" -A {name}={value}");
             ensure!(
@@ -114,6 +119,13 @@ impl Setup {
         }
         if self.stretch > 1 {
             define("LINGER", WAIT_TIMER * self.stretch)?;
+        }
+        if let Variant::Trial { given, tried } = self.variant {
+            let text = [&mut flags, &mut config]
+                .into_iter()
+                .find(|text| text.contains(given));
+            let text = text.with_context(|| format!("Kamailio is not given {given:?}"))?;
+            *text = text.replace(given, tried);
         }
         Ok((config, flags.split(' ').map(String::from).collect()))
     }

@@ -180,9 +180,11 @@ impl Rig<'_> {
         entries.iter_mut().for_each(|it| it.setup.stretch = stretch);
         let mut all = entries.into_iter().map(start).collect::<Result<Vec<_>>>()?;
         let mut rounds = Rounds::in_turns(&options.turns, kind, &mut all)?;
-        rounds.method += &format!(
-            " Transactions linger {stretch} times as long, so that each proxy has as many as it would alone."
-        );
+        if stretch > 1 {
+            rounds.method += &format!(
+                " Transactions linger {stretch} times as long, so that each proxy has as many as it would alone."
+            );
+        }
         Ok(rounds)
     }
 }

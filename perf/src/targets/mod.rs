@@ -1,10 +1,13 @@
 //! Mayday's performance targets, each measured and checked.
 
 mod cost;
+mod kamailio;
 mod memory;
+mod parsing;
 mod scale;
+mod soak;
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::{ValueEnum, value_parser};
@@ -15,6 +18,7 @@ use crate::load::{Kind, MAX_HANDSETS};
 use crate::proxies::{Programs, Proxy, Variant};
 use crate::report::{Check, Files, Part, Report};
 use crate::rounds::Turns;
+use crate::seconds;
 use crate::site::{Placement, Site};
 
 #[derive(clap::Args)]
@@ -22,7 +26,8 @@ pub(crate) struct Options {
     /// The parts to run
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     #[arg(
-        default_value = "normal,emergency,tcp,registration,refresh,memory,scale,connections,workers"
+        default_value = "normal,emergency,xdp-normal,xdp-emergency,tcp,registration,refresh,\
+            parsing,memory,scale,connections,workers,soak"
     )]
     parts: Vec<Row>,
     /// The proxies to run, where Mayday is compared with others
@@ -44,6 +49,12 @@ pub(crate) struct Options {
     /// Idle TCP connections, if the limit on open files allows as many
     #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = value_parser!(u32).range(1..=1_000_000))]
     connections: u32,
+    /// The length of soak
+    #[arg(long, value_name = "SECONDS", default_value = "1800", value_parser = seconds)]
+    soak: Duration,
+    /// Its normal calls a second; the rest of its traffic is in proportion
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = value_parser!(u32).range(10..=50_000))]
+    soak_rate: u32,
     /// How Mayday alternates with other proxies [default: fresh in normal and emergency, else turns]
     #[arg(long, help_heading = "Rounds")]
     method: Option<Method>,
@@ -73,6 +84,8 @@ enum Row {
     Registration,
     /// CPU a refresh of a registration
     Refresh,
+    /// The parser against others
+    Parsing,
     /// Memory a registered handset
     Memory,
     /// CPU a call with many handsets, and pauses as they come and go
@@ -81,6 +94,12 @@ enum Row {
     Connections,
     /// CPU a call with a second worker
     Workers,
+    /// Memory and emergency calls under a long mixed load with failures
+    Soak,
+    /// Kamailio with other settings
+    KamailioUdp,
+    /// The same over TCP
+    KamailioTcp,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -125,10 +144,14 @@ impl Rig<'_> {
             Row::Tcp => self.tcp(checks),
             Row::Registration => self.registrations(true, checks),
             Row::Refresh => self.registrations(false, checks),
+            Row::Parsing => parsing::measure(checks),
             Row::Memory => self.memory(checks),
             Row::Scale => self.scale(checks),
             Row::Connections => self.connections(checks),
             Row::Workers => self.workers(checks),
+            Row::Soak => self.soak(checks),
+            Row::KamailioUdp => self.kamailio_settings(false, checks),
+            Row::KamailioTcp => self.kamailio_settings(true, checks),
         }
     }
 

@@ -6,11 +6,13 @@ use mayday_sip::{Message, Method, StartLine};
 
 use super::attempts::{Dialog, Phase, Repeat};
 use super::lane::Lane;
-use super::plan::Scenario;
+use super::outage::Outage;
 use crate::load::Kind;
 use crate::load::lab::attempt_of;
 use crate::load::ledger::Attempt;
 use crate::load::templates;
+
+const VISIT_SECONDS: u32 = 30;
 
 impl Lane<'_> {
     pub(super) fn handle_at_core(&mut self, port: usize, proxy: SocketAddrV4, message: &Message) {
@@ -19,10 +21,21 @@ impl Lane<'_> {
         };
         let local = self.core[port].socket.address();
         // It still sees its calls to their end, which no proxy could do for it.
-        if self.has_failed(local)
-            && matches!(method, Method::Invite | Method::Options | Method::Cancel)
-        {
-            return;
+        let new_at_ecscf = local == self.plan.network.ecscfs[0]
+            && matches!(method, Method::Invite | Method::Options | Method::Cancel);
+        match self.outage() {
+            Some(Outage::SilentEcscf) if new_at_ecscf => return,
+            Some(Outage::RefusingEcscf) if new_at_ecscf => {
+                let refusal =
+                    |out: &mut _| templates::response(out, "503 Service Unavailable", message);
+                return self.core[port].outbox.push(proxy, refusal);
+            }
+            Some(Outage::SilentRegistrar)
+                if matches!(method, Method::Register | Method::Subscribe) =>
+            {
+                return;
+            }
+            _ => {}
         }
         let at_registrar = local == self.plan.network.registrar;
         let outbox = &mut self.core[port].outbox;
@@ -31,18 +44,16 @@ impl Lane<'_> {
             (Method::Ack, _) => return,
             (Method::Register, Ok(attempt)) if at_registrar => {
                 let first = templates::is_first_register(message);
+                let expires = match self.plan.is_visitor(attempt.handset) {
+                    true => VISIT_SECONDS,
+                    false => templates::EXPIRES,
+                };
                 return outbox.push(proxy, |out| match self.plan.ipsec {
                     Some(_) if first => templates::aka_challenge(out, message, attempt),
                     None if first && self.plan.challenge => {
                         templates::challenge(out, message, attempt)
                     }
-                    _ => templates::registered(
-                        out,
-                        message,
-                        attempt.handset,
-                        local,
-                        templates::EXPIRES,
-                    ),
+                    _ => templates::registered(out, message, attempt.handset, local, expires),
                 });
             }
             (Method::Invite, Ok(attempt)) if at_registrar == (attempt.kind == Kind::NormalCall) => {
@@ -53,13 +64,6 @@ impl Lane<'_> {
             _ => "200 OK",
         };
         outbox.push(proxy, |out| templates::response(out, status, message));
-    }
-
-    fn has_failed(&self, local: SocketAddrV4) -> bool {
-        self.plan.scenario == Scenario::EcscfFailure
-            && self.running
-            && local == self.plan.network.ecscfs[0]
-            && self.now > self.tally.measured.end / 3
     }
 
     fn answer(&mut self, port: usize, proxy: SocketAddrV4, attempt: Attempt, invite: &Message) {

@@ -4,7 +4,7 @@ use mayday_sip::{CSeq, HeaderName, Message, Method, StartLine};
 
 use super::attempts::{Phase, Repeat};
 use super::lane::Lane;
-use super::plan::{Group, Scenario};
+use super::plan::{Group, Scenario, VISITORS_AT_ONCE};
 use super::tally::{End, row_of};
 use super::{Micros, junk};
 use crate::load::Kind;
@@ -29,6 +29,12 @@ impl Lane<'_> {
                 Group::Crowd => plan.scenario == Scenario::ReconnectStorm,
                 _ => false,
             };
+            if plan.is_visitor(handset)
+                && let Some(earlier) = handset.checked_sub(VISITORS_AT_ONCE)
+                && plan.is_visitor(earlier)
+            {
+                self.streams.close(earlier);
+            }
             if afresh {
                 self.streams.close(handset);
             }

@@ -162,7 +162,10 @@ impl<'a> Lane<'a> {
             port.map_or(&self.handsets, |port| &self.core[port].socket)
                 .try_receive(inbox)?;
             self.tick();
-            for datagram in inbox.datagrams() {
+            for (place, datagram) in inbox.datagrams().enumerate() {
+                if self.loses(place) {
+                    continue;
+                }
                 let Ok(message) = &Message::parse(datagram.bytes) else {
                     continue;
                 };

@@ -8,6 +8,7 @@ mod core;
 mod handsets;
 mod junk;
 mod lane;
+mod outage;
 mod plan;
 mod progress;
 mod results;

@@ -16,6 +16,10 @@ use crate::socket;
 
 /// The handsets that make the normal calls beside a storm or flood of something else.
 const BYSTANDERS: u32 = 1000;
+/// In the mixed scenario, a visitor's connection is reset when this many more have come. It is even,
+/// so that the two have the same transport.
+pub(super) const VISITORS_AT_ONCE: u32 = 1000;
+const JUNK_SENDERS: u32 = 100;
 const MAX_ECSCFS: usize = 32;
 const SPARE_DESCRIPTORS: u64 = 100;
 
@@ -35,6 +39,8 @@ pub(crate) enum Scenario {
     FalseEmergencyFlood,
     /// As steady, and the first E-CSCF falls silent after a third of the run
     EcscfFailure,
+    /// Normal calls, junk, and handsets that come and go, while parts of the network fail in turn
+    Mixed,
     /// Normal calls, at each of several rates
     Sweep,
 }
@@ -42,7 +48,9 @@ pub(crate) enum Scenario {
 impl Scenario {
     pub(crate) fn default_rate(self) -> Rate {
         match self {
-            Self::Steady | Self::EcscfFailure | Self::Sweep => Rate::PerSecond(1000.0),
+            Self::Steady | Self::EcscfFailure | Self::Mixed | Self::Sweep => {
+                Rate::PerSecond(1000.0)
+            }
             Self::ReconnectStorm => Rate::PerSecond(5000.0),
             _ => Rate::FlatOut,
         }
@@ -61,7 +69,7 @@ impl Scenario {
     pub(crate) fn crowd_calls(self) -> bool {
         matches!(
             self,
-            Self::Steady | Self::CallFlood | Self::EcscfFailure | Self::Sweep
+            Self::Steady | Self::CallFlood | Self::EcscfFailure | Self::Mixed | Self::Sweep
         )
     }
 }
@@ -180,6 +188,7 @@ pub(super) enum Group {
     Unregistered,
     /// Make emergency registrations during the run.
     SosRegistering,
+    /// In the mixed scenario they send the junk, or are visitors.
     Bystanders,
     Crowd,
 }
@@ -191,7 +200,10 @@ impl Plan {
 
     pub(super) fn members(&self, group: Group) -> Range<u32> {
         let size = self.emergency_handsets;
-        let bystanders = if self.scenario.crowd_calls() {
+        let bystanders = if self.scenario == Scenario::Mixed {
+            let visitors = self.side_rate() * self.length().as_secs_f64();
+            JUNK_SENDERS + (visitors as u32).clamp(1, MAX_HANDSETS)
+        } else if self.scenario.crowd_calls() {
             0
         } else {
             BYSTANDERS.min(self.background_rate)
@@ -202,6 +214,21 @@ impl Plan {
             _ => (group as u32 * size, size),
         };
         start..start + length
+    }
+
+    /// Of each kind of traffic that goes with the crowd's calls.
+    pub(super) fn side_rate(&self) -> f64 {
+        self.rate.per_second().unwrap_or(0.0) / 10.0
+    }
+
+    /// In the mixed scenario: those that send junk, and those that register once and never return.
+    pub(super) fn junk_senders_and_visitors(&self) -> [Range<u32>; 2] {
+        let Range { start, end } = self.members(Group::Bystanders);
+        [start..start + JUNK_SENDERS, start + JUNK_SENDERS..end]
+    }
+
+    pub(super) fn is_visitor(&self, handset: u32) -> bool {
+        self.scenario == Scenario::Mixed && self.junk_senders_and_visitors()[1].contains(&handset)
     }
 
     pub(super) fn group(&self, handset: u32) -> Group {
@@ -271,8 +298,9 @@ impl Plan {
             "--ipsec carries UDP only"
         );
         ensure!(
-            self.scenario != Scenario::EcscfFailure || ecscfs.len() > 1,
-            "ecscf-failure needs two E-CSCFs or more"
+            !matches!(self.scenario, Scenario::EcscfFailure | Scenario::Mixed) || ecscfs.len() > 1,
+            "{} needs two E-CSCFs or more",
+            self.scenario
         );
         ensure!(
             access.ip().is_loopback() || !handset_range.network().is_loopback(),
@@ -295,6 +323,9 @@ impl Plan {
 
         let connections = (0..needed)
             .filter(|&handset| self.uses_tcp(handset))
+            .filter(|&handset| {
+                !(self.is_visitor(handset) && self.is_visitor(handset + VISITORS_AT_ONCE))
+            })
             .count() as u64;
         let limit = socket::raise_descriptor_limit()?;
         ensure!(

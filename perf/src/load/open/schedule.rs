@@ -67,26 +67,33 @@ impl Schedule {
         let calls = Traffic::Attempts(Kind::NormalCall);
         let registrations = Traffic::Attempts(Kind::Registration);
         let traffic = match plan.scenario {
-            Steady | CallFlood | EcscfFailure | Sweep => calls.clone(),
+            Steady | CallFlood | EcscfFailure | Mixed | Sweep => calls.clone(),
             RegistrationStorm | ReconnectStorm => registrations.clone(),
             JunkFlood => Traffic::Junk,
             FalseEmergencyFlood => Traffic::Attempts(Kind::FalseEmergencyCall),
         };
         let crowd = plan.members(Group::Crowd);
         let main = Self::new(traffic, plan.rate, crowd.clone(), plan.burst());
+        let side =
+            |traffic, handsets| Self::new(traffic, Rate::PerSecond(plan.side_rate()), handsets, 1);
         let beside = match plan.scenario {
-            CallFlood | Sweep => None,
-            Steady | EcscfFailure => {
-                let rate = plan.rate.per_second().unwrap_or(0.0) / 10.0;
-                Self::new(registrations, Rate::PerSecond(rate), crowd, 1)
+            CallFlood | Sweep => vec![],
+            Steady | EcscfFailure => vec![side(registrations, crowd)],
+            Mixed => {
+                let [junk_senders, visitors] = plan.junk_senders_and_visitors();
+                vec![
+                    side(registrations.clone(), crowd),
+                    side(registrations, visitors),
+                    side(Traffic::Junk, junk_senders),
+                ]
             }
             _ => {
                 let rate = Rate::PerSecond(plan.background_rate.into());
-                Self::new(calls, rate, plan.members(Group::Bystanders), 1)
+                vec![Self::new(calls, rate, plan.members(Group::Bystanders), 1)]
             }
         };
         let main = main.map(|main| Self { main: true, ..main });
-        beside.into_iter().chain(main).collect()
+        beside.into_iter().flatten().chain(main).collect()
     }
 
     fn new(traffic: Traffic, rate: Rate, handsets: Range<u32>, burst: u32) -> Option<Self> {
