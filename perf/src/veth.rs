@@ -11,8 +11,6 @@ use crate::block::Block;
 
 /// The proxy's end.
 pub(crate) const INTERFACE: &str = "proxy0";
-/// A forwarded INVITE is over 1,500 bytes, and on loopback it is not fragmented either.
-const MTU: u16 = 1900;
 
 pub(crate) struct Link {
     pub(crate) proxy: Namespace,
@@ -26,9 +24,7 @@ impl Link {
         let (access, core, router) = (*block.access().ip(), *block.core().ip(), block.router());
         let far = format!("/proc/{}/fd/{}", process::id(), proxy.0.as_raw_fd());
         load.run(&[
-            format!(
-                "ip link add load0 mtu {MTU} type veth peer name {INTERFACE} mtu {MTU} netns {far}"
-            ),
+            format!("ip link add load0 type veth peer name {INTERFACE} netns {far}"),
             format!("ip address add {router} dev load0"),
             "ip link set load0 up".into(),
             "ip link set lo up".into(),

@@ -82,7 +82,7 @@ enum Stage {
     Tenfold,
     /// From half of each proxy's capacity upward
     Sweep,
-    /// Every other scenario, with 1 and 2 workers, on io_uring and epoll
+    /// Each of --scenarios, with 1 and 2 workers, on io_uring and epoll
     Scenarios,
 }
 
