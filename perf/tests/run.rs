@@ -96,7 +96,7 @@ impl Lab {
         let mut command = Command::new("kamailio");
         command.env("PATH", env::var("PATH").unwrap() + ":/usr/sbin");
         command.arg("-Y").arg(lab.folder.path());
-        lab.start(command.args(["-DD", "-E", "-n", "1", "-f"]), &config)
+        lab.start(command.args(["-DD", "-E", "-m", "256", "-f"]), &config)
     }
 
     fn start(mut self, command: &mut Command, config: &str) -> Self {
