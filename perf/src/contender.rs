@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 
 use crate::block::Block;
-use crate::load::{Generator, Size, Target};
+use crate::load::{Generator, Kind, Size, Target};
 use crate::proxies::{Programs, Proxy, Server, Setup, Variant};
 use crate::rounds::Turns;
 use crate::veth::Link;
@@ -35,8 +35,8 @@ pub(crate) struct Contender {
     pub(crate) server: Server,
     /// Before any handset registered.
     pub(crate) empty_rss_bytes: u64,
-    /// How long it keeps state after a call has ended.
-    pub(crate) linger: Duration,
+    proxy: Proxy,
+    stretch: u32,
     _link: Option<Link>,
 }
 
@@ -84,17 +84,21 @@ impl Contender {
         let link = (!block.is_loopback())
             .then(|| Link::new(block))
             .transpose()?;
-        let (generator, server) = match &link {
+        let (mut generator, server) = match &link {
             Some(link) => (link.load.enter(load)?, link.proxy.enter(serve)?),
             None => (load()?, serve()?),
         };
+        if let Variant::Trial { .. } = setup.variant {
+            generator.excuse_ringing();
+        }
         eprintln!("{name} (process {})", server.id());
         let mut contender = Self {
             name,
             generator,
             server,
             empty_rss_bytes: 0,
-            linger: proxy.linger() * setup.stretch,
+            proxy,
+            stretch: setup.stretch,
             _link: link,
         };
         contender.empty_rss_bytes = contender.with(|generator, server| {
@@ -108,6 +112,11 @@ impl Contender {
             server.rss_bytes()
         })?;
         Ok(contender)
+    }
+
+    /// How long it keeps state after a call has ended.
+    pub(crate) fn linger(&self, kind: Kind) -> Duration {
+        self.proxy.linger(kind) * self.stretch
     }
 
     /// Registers every handset as fast as the proxy can, and says how long that took.

@@ -88,7 +88,11 @@ impl Rounds {
             options.rounds.unwrap_or(ROUNDS),
             options.turn.unwrap_or(TURN),
         );
-        let linger = all.iter().map(|it| it.linger).max().unwrap_or_default();
+        let linger = all
+            .iter()
+            .map(|it| it.linger(kind))
+            .max()
+            .unwrap_or_default();
         let (start, warm_up) = (Instant::now(), options.warm_up(linger));
         // Turns keep to the clock, so that transactions expire in a turn of their own proxy.
         let mut end = start;
@@ -135,8 +139,8 @@ impl Rounds {
             let mut turns = vec![Turn::default(); names.len()];
             for &index in &order {
                 let alone = &mut [start(index)?];
-                let warm_up = options.warm_up(alone[0].linger);
-                steady &= warm_up >= alone[0].linger;
+                let warm_up = options.warm_up(alone[0].linger(kind));
+                steady &= warm_up >= alone[0].linger(kind);
                 let clock = alone[0].server.cpu_clock()?;
                 alone[0].with(|generator, _| generator.call(kind, warm_up))?;
                 let before = clock()?;

@@ -146,6 +146,8 @@ pub(super) struct Ledger {
     /// By serial number, from the oldest that is incomplete.
     entries: VecDeque<Entry>,
     counts: Counts,
+    /// A message that need not arrive.
+    pub(super) excused: Option<Step>,
 }
 
 struct Entry {
@@ -169,7 +171,10 @@ impl Ledger {
             handset,
             serial: self.counts.started,
         };
-        let missing = Step::all_of(kind).iter().map(|step| step.bit()).sum();
+        let steps = Step::all_of(kind)
+            .iter()
+            .filter(|&&step| Some(step) != self.excused);
+        let missing = steps.map(|step| step.bit()).sum();
         self.entries.push_back(Entry {
             attempt,
             started: now,

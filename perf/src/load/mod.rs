@@ -175,6 +175,12 @@ impl Generator {
         self.silences.take().map_or(Vec::new(), |it| it.longest)
     }
 
+    /// From now on the proxy may drop a 180, as one with several receivers does when the 200 has
+    /// overtaken it.
+    pub(crate) fn excuse_ringing(&mut self) {
+        self.lab.ledger.excused = Some(ledger::Step::Ringing);
+    }
+
     /// From now on a call lasts this long, in which it takes no place in flight.
     pub(crate) fn hold_calls(&mut self, duration: Duration) {
         self.lab.hold = duration;

@@ -22,7 +22,7 @@ use self::process::ProcessGroup;
 pub(crate) use self::setup::{Setup, Variant};
 use crate::block::Block;
 use crate::cpu;
-use crate::load::Target;
+use crate::load::{Kind, Target};
 
 const LOG: &str = "log";
 const RECORDS: &str = "records.jsonl";
@@ -39,8 +39,10 @@ pub(crate) enum Proxy {
 impl Proxy {
     /// How long the proxy keeps state after a call has ended. Until the load has run that long,
     /// the proxy is not yet paying for clearing it away.
-    pub(crate) fn linger(self) -> Duration {
+    pub(crate) fn linger(self, kind: Kind) -> Duration {
         Duration::from_secs(match self {
+            // With the T1 of the radio (TS 24.229 7.7).
+            Self::Mayday if kind == Kind::EmergencyCall => 128,
             // Timers J, L and M (RFC 3261 17.2.2, RFC 6026).
             Self::Mayday => 32,
             // Its wait timer, and as long again for its heap to settle.

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use tempfile::NamedTempFile;
 
-const KAMAILIO_CONFIG: &str = include_str!("../kamailio.cfg");
+const KAMAILIO_CONFIG: &str = include_str!("../../kamailio.cfg");
 
 struct Outcome {
     success: bool,

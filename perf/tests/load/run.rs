@@ -11,8 +11,8 @@ use std::{env, fs, thread};
 use serde_json::Value;
 use tempfile::TempDir;
 
-const MAYDAY_CONFIG: &str = include_str!("../mayday.toml");
-const KAMAILIO_CONFIG: &str = include_str!("../kamailio.cfg");
+const MAYDAY_CONFIG: &str = include_str!("../../mayday.toml");
+const KAMAILIO_CONFIG: &str = include_str!("../../kamailio.cfg");
 /// A busy machine may cause a retransmission, or make the generator late.
 const LENIENT: &str = "--max-lost-first-try=1000 --min-offered=0";
 
