@@ -55,6 +55,7 @@ reasons! {
     EspMalformed "esp_malformed" "A genuine ESP packet has wrong padding, or holds neither UDP nor TCP",
     EspWrongPort "esp_wrong_port" "The ports or addresses within an ESP packet are not those of its security association",
     EspClearText "esp_clear_text" "A datagram came to a protected port without ESP",
+    DamagedFrame "damaged_frame" "A frame that came through AF_XDP has a wrong length or checksum",
     TooManyHops "too_many_hops" "Max-Forwards is 0",
     SessionTooShort "session_too_short" "Session-Expires is below timers.min_se",
     Untrusted "untrusted" "The sender is not in core.trusted",

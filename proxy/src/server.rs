@@ -28,9 +28,9 @@ use crate::dns::Resolver;
 use crate::engine::{Shared, TableSizes};
 use crate::flow::{ListenerId, WorkerId};
 use crate::io::{
-    Backend, Bell, ConnectionQuota, Crew, Epoll, Inherited, ListenerSocket, Mailbox, RxThread,
-    Tunnel, Unopened, Uring, Worker, allowed_cpus, listen, listen_protected, pin_thread,
-    raise_descriptor_limit, steer,
+    AfXdp, Backend, Bell, ConnectionQuota, Crew, Epoll, Inherited, ListenerSocket, Mailbox,
+    RxThread, Tunnel, Unopened, Uring, Worker, Xdp, allowed_cpus, listen, listen_protected,
+    pin_thread, raise_descriptor_limit, steer,
 };
 use crate::state::{self, Keeper, Opened};
 use crate::upgrade::{Inheritance, Work};
@@ -56,6 +56,7 @@ pub struct Server {
     /// Like all fields, it is dropped after the workers have ended.
     _rx: Option<RxThread>,
     writers: [Background; 2],
+    _xdp_watcher: Option<Background>,
 }
 
 impl Server {
@@ -103,6 +104,7 @@ impl Server {
             workers: Vec::new(),
             monitor: None,
             admin: None,
+            _xdp_watcher: None,
         };
         if predecessor.had_pcrf {
             await_pcrf(&shared);
@@ -110,6 +112,7 @@ impl Server {
         let backend = server.start_backend(&Arc::new(work))?;
         let pause = paused.map(|paused| server.crew.now() - paused);
         sockets.steer_unchanged(&server.crew);
+        server._xdp_watcher = Xdp::start(&server.crew).map_err(Cause::Xdp)?;
         let crew = Arc::clone(&server.crew);
         let monitor = thread::Builder::new()
             .name("mayday-monitor".into())
@@ -176,6 +179,10 @@ impl Server {
     /// Returns the name of the back end in use.
     fn start_backend(&mut self, work: &Arc<Work>) -> Result<&'static str, Cause> {
         let choice = self.crew.shared().config.node.backend;
+        if choice == config::Backend::AfXdp {
+            self.start_workers::<AfXdp>(work)?.map_err(Cause::Xdp)?;
+            return Ok(AfXdp::NAME);
+        }
         if choice != config::Backend::Epoll {
             match self.start_workers::<Uring>(work)? {
                 Ok(()) => return Ok(Uring::NAME),
@@ -312,10 +319,13 @@ fn assemble(
         }
     }
 
+    let xdp = Xdp::attach(&config, &mut inheritance.sockets).map_err(Cause::Xdp)?;
+
     // Each worker also has a ring or an epoll, a poller for each lane, a bell and perhaps a TUN.
     let pcrfs = config.pcrf.as_ref().map_or(0, |pcrf| pcrf.peers.len());
     let admin = config.admin.as_ref().map_or(0, |_| admin::DESCRIPTORS);
-    let taken = OTHER_DESCRIPTORS + admin + pcrfs + workers * (sockets[0].len() + 6);
+    let of_xdp = xdp.as_ref().map_or(0, Xdp::descriptors);
+    let taken = OTHER_DESCRIPTORS + admin + pcrfs + of_xdp + workers * (sockets[0].len() + 6);
     let quota = ConnectionQuota::new(
         config.limits.connections,
         descriptors.saturating_sub(taken),
@@ -340,6 +350,7 @@ fn assemble(
         shared: Shared::starting_from(config, origin).into(),
         sockets,
         tunnels,
+        xdp,
         mailboxes: mailboxes.map_err(Cause::system("make an eventfd"))?,
         rx_bell: Bell::new().map_err(Cause::system("make an eventfd"))?,
         quota: Arc::new(quota),

@@ -2,23 +2,28 @@
 
 use std::net::IpAddr;
 
-pub(super) fn of_header(header: &[u8]) -> [u8; 2] {
+/// It is 0 for a header that has the right one in it.
+pub fn of_header(header: &[u8]) -> [u8; 2] {
     finish(sum(header))
 }
 
 /// With the pseudo-header, which has the same sum in both families but for the addresses.
-pub(super) fn of_segment(
-    segment: &[u8],
-    source: IpAddr,
-    destination: IpAddr,
-    protocol: u8,
-) -> [u8; 2] {
+pub fn of_segment(segment: &[u8], source: IpAddr, destination: IpAddr, protocol: u8) -> [u8; 2] {
+    finish(pseudo_header(segment, source, destination, protocol) + sum(segment))
+}
+
+/// What a sender leaves in the field when its network card is to finish the checksum.
+pub fn unfinished(segment: &[u8], source: IpAddr, destination: IpAddr, protocol: u8) -> [u8; 2] {
+    finish(pseudo_header(segment, source, destination, protocol)).map(|byte| !byte)
+}
+
+fn pseudo_header(segment: &[u8], source: IpAddr, destination: IpAddr, protocol: u8) -> u64 {
     let address = |address| match address {
         IpAddr::V4(address) => sum(&address.octets()),
         IpAddr::V6(address) => sum(&address.octets()),
     };
     let length = sum(&(segment.len() as u32).to_be_bytes());
-    finish(address(source) + address(destination) + length + sum(&[0, protocol]) + sum(segment))
+    address(source) + address(destination) + length + sum(&[0, protocol])
 }
 
 /// Byte order does not matter to the sum (RFC 1071 2), so it is taken in the machine's.

@@ -1,6 +1,6 @@
 //! What is inside ESP: UDP and TCP and, in tunnel mode, a whole IP packet.
 
-mod checksum;
+pub mod checksum;
 mod packet;
 mod reassembly;
 mod segment;

@@ -188,6 +188,12 @@ fn kernel(out: &mut Exposition, service: &Service) {
     for (&(side, name), lane) in &lanes {
         out.sample(&[("side", side), ("lane", name)], lane.fill);
     }
+    if let Some(xdp) = &service.control.crew.xdp {
+        out.counter("xdp_frames_total", "Frames that went through AF_XDP.");
+        for (interface, direction, count) in xdp.frames() {
+            out.sample(&[("interface", interface), ("direction", direction)], count);
+        }
+    }
 }
 
 fn tables(out: &mut Exposition, crew: &Crew, shared: &Shared) {

@@ -9,7 +9,7 @@ use std::path::Path;
 use super::{LOCAL_CONFIG, Result};
 use crate::Config;
 use crate::config::Backend;
-use crate::io::{DATAGRAM_BUFFER, raise_descriptor_limit};
+use crate::io::{DATAGRAM_BUFFER, Xdp, raise_descriptor_limit};
 use crate::server::{try_listeners, try_uring};
 
 /// Bits of a capability set, from capabilities(7).
@@ -78,6 +78,7 @@ pub(super) fn run(path: &Path) -> Result {
     limits(config, workers, &mut report);
     if let Some(config) = config {
         listeners(config, &mut report);
+        af_xdp(config, &mut report);
         records(config, &mut report);
     }
     write!(io::stdout(), "{}", report.text)?;
@@ -124,7 +125,7 @@ fn uring(config: Option<&Config>, workers: usize, report: &mut Report) {
     }
     match try_uring(config, workers) {
         Ok(()) => report.add(Verdict::Good, "io_uring", "available"),
-        Err(cause) if backend == Backend::IoUring => {
+        Err(cause) if backend != Backend::Auto => {
             let finding = format!("{cause}. Or set node.backend = \"auto\"");
             report.add(Verdict::Fatal, "io_uring", finding);
         }
@@ -147,8 +148,9 @@ fn capabilities(config: Option<&Config>, report: &mut Report) {
 
     // Whether they are missed shows when the listeners are tried.
     let has_ipsec = config.is_some_and(|config| config.ipsec.is_some());
+    let has_xdp = config.is_some_and(|config| config.node.backend == Backend::AfXdp);
     for (name, bit) in [("CAP_NET_RAW", NET_RAW), ("CAP_NET_ADMIN", NET_ADMIN)] {
-        match (has(bit), has_ipsec) {
+        match (has(bit), has_ipsec || has_xdp) {
             (true, _) => report.add(Verdict::Good, name, "held"),
             (false, false) => report.add(Verdict::Good, name, "not needed without IPsec"),
             (false, true) => report.advise(false, name, "missing", remedy),
@@ -203,6 +205,20 @@ fn listeners(config: &Config, report: &mut Report) {
         match outcome {
             Ok(()) => report.add(Verdict::Good, "listener", what),
             Err(error) => report.add(Verdict::Fatal, "listener", error),
+        }
+    }
+}
+
+fn af_xdp(config: &Config, report: &mut Report) {
+    for name in &config.xdp_interfaces {
+        match Xdp::probe(config, name) {
+            Ok(false) => report.add(Verdict::Good, "AF_XDP", name),
+            Ok(true) => {
+                let finding =
+                    format!("{name} has an XDP program already, perhaps another Mayday's");
+                report.add(Verdict::Fatal, "AF_XDP", finding);
+            }
+            Err(error) => report.add(Verdict::Fatal, "AF_XDP", error),
         }
     }
 }

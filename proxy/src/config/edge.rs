@@ -20,7 +20,7 @@ pub(super) fn access(
         ("tls", Security::Tls),
         ("ip", Security::Ip),
     ];
-    let mechanism = |item: &Value<'_>| match item.choice(&mechanisms, &[])? {
+    let mechanism = |item: &Value<'_>| match item.choice(&mechanisms)? {
         Security::Tls if !has(true) => {
             Err(item.fault("`tls` needs a listener like \"tls:127.0.0.1:5061\" in access.listen"))
         }

@@ -16,10 +16,10 @@ pub(super) fn read(section: &Section<'_>) -> Result<Log> {
     let formats = [("text", false), ("json", true)];
     Ok(Log {
         level: section
-            .optional("level", |value| value.choice(&LEVELS, &[]))?
+            .optional("level", |value| value.choice(&LEVELS))?
             .unwrap_or(Level::INFO),
         is_json: section
-            .optional("format", |value| value.choice(&formats, &[]))?
+            .optional("format", |value| value.choice(&formats))?
             .unwrap_or(false),
         is_masked: section.optional("mask", Value::boolean)?.unwrap_or(true),
     })

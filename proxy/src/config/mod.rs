@@ -1,6 +1,7 @@
 //! The configuration: a checked, immutable snapshot.
 
 mod admin;
+mod af_xdp;
 mod bare;
 mod country;
 mod edge;

@@ -31,6 +31,8 @@ pub struct Config {
     pub(crate) emergency: Emergency,
     pub(crate) roaming: Vec<Partner>,
     pub(crate) pcrf: Option<Pcrf>,
+    /// `af_xdp.interfaces`; empty with another back end.
+    pub(crate) xdp_interfaces: Vec<String>,
     /// `records.path`.
     pub(crate) records: Option<PathBuf>,
     pub(crate) state: Option<super::State>,
@@ -140,6 +142,7 @@ pub(crate) enum Backend {
     Auto,
     IoUring,
     Epoll,
+    AfXdp,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -65,8 +65,7 @@ pub(super) fn read(section: &Section<'_>, node: &Node) -> Result<Pcrf> {
     let time = |key, bounds, millis| {
         Ok(duration(section, key, bounds)?.unwrap_or(Duration::from_millis(millis)))
     };
-    let on_failure =
-        |value: &Value<'_>| value.choice(&[("continue", false), ("refuse", true)], &[]);
+    let on_failure = |value: &Value<'_>| value.choice(&[("continue", false), ("refuse", true)]);
     Ok(Pcrf {
         peers,
         origin_host: name("origin_host")?.unwrap_or_else(|| format!("pcscf.{}", node.domain)),

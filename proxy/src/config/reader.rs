@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::error::{Fault, suggestion, unsupported};
+use super::error::{Fault, suggestion};
 
 pub(super) type Result<T> = std::result::Result<T, Fault>;
 
@@ -257,20 +257,18 @@ impl<'a> Value<'a> {
         parse(&bare).map_err(|problem| self.fault(problem))
     }
 
-    /// One of `choices`, in any case. `later` are words that this release knows but lacks.
-    pub(super) fn choice<T: Copy>(&self, choices: &[(&str, T)], later: &[&str]) -> Result<T> {
+    /// One of `choices`, in any case.
+    pub(super) fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T> {
         self.text(|word| {
             let is_word = |name: &str| name.eq_ignore_ascii_case(word);
             if let Some(&(_, choice)) = choices.iter().find(|(name, _)| is_word(name)) {
                 return Ok(choice);
             }
             let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
-            Err(if later.iter().copied().any(is_word) {
-                let problem = unsupported(&format!("`{word}`"));
-                format!("{problem}, which has `{}`", names.join("`, `"))
-            } else {
-                format!("unknown value `{word}`; {}", suggestion(word, &names))
-            })
+            Err(format!(
+                "unknown value `{word}`; {}",
+                suggestion(word, &names)
+            ))
         })
     }
 

@@ -17,6 +17,7 @@ impl Config {
         compare! {
             "node.workers": |it| it.node.workers,
             "node.backend": |it| it.node.backend,
+            "af_xdp.interfaces": |it| &it.xdp_interfaces,
             "access.listen": |it| it.listen(Side::Access),
             "core.listen": |it| it.listen(Side::Core),
             "access.advertise": |it| it.advertise(Side::Access),

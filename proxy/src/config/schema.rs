@@ -1,6 +1,6 @@
 //! Which names may stand where, and what a stray one was probably meant to be.
 
-use super::error::{closest, suggestion, unsupported};
+use super::error::{closest, suggestion};
 use super::reader::{Result, Section, Value};
 
 /// Every key, by section. Tables of emergency numbers have free keys and are not listed.
@@ -24,6 +24,7 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
             "log",
             "timers",
             "dns",
+            "af_xdp",
         ],
     ),
     (
@@ -172,15 +173,13 @@ pub(super) const SECTIONS: &[(&str, &[&str])] = &[
         ],
     ),
     ("dns", &["servers"]),
+    ("af_xdp", &["interfaces"]),
     (
         "timers",
         &["t1", "t2", "t4", "c", "session_expires", "min_se", "radio"],
     ),
     ("timers.radio", &["access_types", "t1", "t2", "t4"]),
 ];
-
-/// Names reserved for features that this release lacks.
-const RESERVED: &[&str] = &["af_xdp"];
 
 /// Refuses the first unknown name in `section` or below it.
 pub(super) fn check(section: &Section<'_>) -> Result<()> {
@@ -211,9 +210,6 @@ fn check_free_keys(section: &Section<'_>) -> Result<()> {
 fn explain(key: &str, value: &Value<'_>, siblings: &[&str]) -> String {
     let is_table = value.items().iter().any(|item| item.inner.is_table());
     let kind = if is_table { "section" } else { "key" };
-    if RESERVED.contains(&value.path.as_str()) {
-        return format!("{}; remove it", unsupported(&format!("this {kind}")));
-    }
     // Beside `uri`, a `url` is a slip of the pen, though [state] has one.
     let is_slip = key == "url" && siblings.contains(&"uri");
     if let Some(problem) = misplaced(key).filter(|_| !is_slip) {

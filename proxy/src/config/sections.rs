@@ -43,6 +43,7 @@ pub(super) fn config(root: &Section<'_>, folder: &Path) -> Result<Config> {
         roaming: roaming(root, &node)?,
         pcrf: root.optional("pcrf", |value| super::pcrf::read(&value.section()?, &node))?,
         records: super::outputs::records(&root.section("records")?, folder)?,
+        xdp_interfaces: super::af_xdp::read(root, node.backend)?,
         state: None,
         trace: super::outputs::trace(&root.section("trace")?, folder)?,
         admin: super::admin::read(root, folder)?,
@@ -74,6 +75,7 @@ fn node(section: &Section<'_>) -> Result<Node> {
         ("auto", Backend::Auto),
         ("io_uring", Backend::IoUring),
         ("epoll", Backend::Epoll),
+        ("af_xdp", Backend::AfXdp),
     ];
     let cpus =
         || std::thread::available_parallelism().map_or(1, |cpus| cpus.get().min(MAX_WORKERS));
@@ -86,7 +88,7 @@ fn node(section: &Section<'_>) -> Result<Node> {
             .optional("workers", |value| value.integer(1..=MAX_WORKERS))?
             .unwrap_or_else(cpus),
         backend: section
-            .optional("backend", |value| value.choice(&backends, &["af_xdp"]))?
+            .optional("backend", |value| value.choice(&backends))?
             .unwrap_or(Backend::Auto),
         dscp: dscp(section)?.unwrap_or(0),
         // Within the 10 s that container runtimes wait before they kill.
@@ -166,7 +168,7 @@ fn core(section: &Section<'_>, listeners: &[Listener]) -> Result<Core> {
             .unwrap_or(true),
         reg_event_along_service_route: section
             .optional("reg_event_route", |value| {
-                value.choice(&[("registrar", false), ("service-route", true)], &[])
+                value.choice(&[("registrar", false), ("service-route", true)])
             })?
             .unwrap_or(false),
         offer_rate: section
@@ -262,8 +264,7 @@ fn emergency(section: &Section<'_>, node: &Node, listeners: &[Listener]) -> Resu
         address_pools: texts(section, "address_pools", syntax::network)?.unwrap_or_default(),
         dscp: dscp(section)?,
         shorten_to: texts(section, "shorten_to", syntax::service)?,
-        resource_priority: section
-            .optional("resource_priority", |value| value.choice(&esnet, &[]))?,
+        resource_priority: section.optional("resource_priority", |value| value.choice(&esnet))?,
         through_scscf: section
             .optional("through_scscf", Value::boolean)?
             .unwrap_or(false),
@@ -367,10 +368,10 @@ fn reject(section: &Section<'_>) -> Result<Reject> {
             .optional("reason", |value| value.text(syntax::xml_text))?
             .unwrap_or_else(|| "Emergency service is not available over IMS".to_owned()),
         action: section
-            .optional("action", |value| value.choice(&actions, &[]))?
+            .optional("action", |value| value.choice(&actions))?
             .unwrap_or(false),
         contact: section
-            .optional("contact", |value| value.choice(&contacts, &[]))?
+            .optional("contact", |value| value.choice(&contacts))?
             .unwrap_or(RejectContact::None),
     })
 }

@@ -289,11 +289,27 @@ fn stray_names_get_their_likely_spelling_or_place() {
 #[test]
 fn features_that_this_release_lacks_are_named_as_such() {
     let words = "is not supported by this release";
-    assert_refused("node", &[("backend = 'af_xdp'", words)]);
     assert_refused("access", &[("listen = ['sctp:127.0.0.1:5061']", words)]);
-    assert_eq!(
-        refusal(&with("af_xdp", "key = 1").0),
-        format!("test.toml:10: af_xdp: this section {words}; remove it")
+}
+
+#[test]
+fn af_xdp_needs_the_names_of_interfaces() {
+    let refused = refusal(&with("node", "backend = 'af_xdp'").0);
+    assert!(refused.contains("af_xdp.interfaces: missing"), "{refused}");
+    assert_refused(
+        "af_xdp",
+        &[
+            ("interfaces = []", "empty"),
+            ("interfaces = ['eth0', 'eth0']", "listed twice"),
+            (
+                "interfaces = ['eth0, eth1']",
+                "not the name of an interface",
+            ),
+            (
+                "interfaces = ['a-name-of-16-byte']",
+                "not the name of an interface",
+            ),
+        ],
     );
 }
 

@@ -1,6 +1,7 @@
 //! Memory that the kernel receives into.
 
 use std::io;
+use std::os::fd::RawFd;
 use std::ptr::{self, NonNull};
 
 use io_uring::IoUring;
@@ -23,12 +24,23 @@ pub(super) struct Buffers {
 
 impl Buffers {
     pub(super) fn new(count: usize, size: usize) -> io::Result<Self> {
-        let (access, kind) = (
-            libc::PROT_READ | libc::PROT_WRITE,
+        Self::map(
+            count,
+            size,
             libc::MAP_PRIVATE | libc::MAP_ANONYMOUS,
-        );
-        // SAFETY: a new anonymous mapping touches no existing memory.
-        let start = unsafe { libc::mmap(ptr::null_mut(), count * size, access, kind, -1, 0) };
+            (-1, 0),
+        )
+    }
+
+    /// The kernel's own memory, at an offset of a descriptor.
+    pub(super) fn shared(count: usize, size: usize, at: (RawFd, libc::off_t)) -> io::Result<Self> {
+        Self::map(count, size, libc::MAP_SHARED | libc::MAP_POPULATE, at)
+    }
+
+    fn map(count: usize, size: usize, kind: i32, at: (RawFd, libc::off_t)) -> io::Result<Self> {
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        // SAFETY: a new mapping touches no existing memory.
+        let start = unsafe { libc::mmap(ptr::null_mut(), count * size, access, kind, at.0, at.1) };
         match NonNull::new(start.cast()) {
             Some(pointer) if start != libc::MAP_FAILED => Ok(Self {
                 start: pointer,

@@ -9,7 +9,7 @@ use crossbeam::channel;
 
 use super::mailbox::Errand;
 use super::sockets::Carrier;
-use super::{Bell, ConnectionQuota, ListenerSocket, Mailbox, Tunnel, steering};
+use super::{Bell, ConnectionQuota, ListenerSocket, Mailbox, Tunnel, Xdp, steering};
 use crate::engine::{Engine, Shared};
 use crate::flow::WorkerId;
 use crate::time::Time;
@@ -21,6 +21,8 @@ pub(crate) struct Crew {
     pub(crate) sockets: Vec<Vec<ListenerSocket>>,
     /// By worker, if any listener is for TCP within ESP.
     pub(crate) tunnels: Vec<Tunnel>,
+    /// With `node.backend = "af_xdp"`.
+    pub(crate) xdp: Option<Xdp>,
     /// By worker.
     pub(crate) mailboxes: Vec<Mailbox>,
     /// Wakes the Rx client.
@@ -52,6 +54,7 @@ impl Crew {
             let _ = socket.mark(config);
         }
         self.shared.store(shared);
+        self.xdp.iter().for_each(|xdp| xdp.steer_again(self));
         self.rx_bell.ring();
     }
 

@@ -7,6 +7,7 @@ use std::sync::Barrier;
 use socket2::{Socket, Type};
 
 use super::sockets::Carrier;
+use super::xdp::Link;
 use super::{Crew, Tunnel, Worker, steer};
 use crate::flow::{ListenerId, owner, steering_hash};
 use crate::upgrade::Work;
@@ -20,6 +21,8 @@ pub(crate) struct Inherited {
     /// Those of one address are in the order of their `SO_REUSEPORT` group.
     sockets: Vec<(Place, Socket)>,
     pub(crate) tunnels: Vec<Tunnel>,
+    /// They stay attached, since a driver may drop frames when XDP is switched off or on.
+    pub(super) links: Vec<Link>,
     /// UDP listeners that have the same sockets as before, and still the old steering program.
     pub(crate) unchanged: Vec<ListenerId>,
 }
@@ -36,13 +39,15 @@ pub(super) struct Stray {
 }
 
 impl Crew {
-    /// What [`Inherited::new`] takes: the sockets in the order of their opening, and the devices.
+    /// What [`Inherited::new`] takes: the sockets in the order of their opening with any XDP links,
+    /// and the devices.
     pub(crate) fn descriptors(&self) -> (Vec<RawFd>, Vec<(RawFd, u32)>) {
         let of_each_worker = |index| self.sockets.iter().map(move |own| &own[index]);
         let sockets = (0..self.sockets[0].len()).flat_map(of_each_worker);
         (
             sockets
                 .map(|it: &super::ListenerSocket| it.socket.as_raw_fd())
+                .chain(self.xdp.iter().flat_map(super::Xdp::links))
                 .collect(),
             (self.tunnels.iter().map(Tunnel::parts)).collect(),
         )
@@ -51,10 +56,14 @@ impl Crew {
 
 impl Inherited {
     pub(crate) fn new(sockets: Vec<OwnedFd>, tunnels: Vec<(OwnedFd, u32)>) -> Self {
-        let sockets = sockets.into_iter().map(Socket::from);
+        let mut links = Vec::new();
+        let sockets = (sockets.into_iter())
+            .filter_map(|it| Link::recognize(it).map(|link| links.push(link)).err())
+            .map(Socket::from);
         Self {
             sockets: (sockets.filter_map(|it| Some((place_of(&it)?, it)))).collect(),
             tunnels: tunnels.into_iter().map(Tunnel::from_parts).collect(),
+            links,
             unchanged: Vec::new(),
         }
     }
@@ -88,6 +97,7 @@ impl Inherited {
     /// Closes the rest, once steering passes them by. What they hold goes to the workers.
     pub(crate) fn close(&mut self, crew: &Crew) {
         self.tunnels.clear();
+        self.links.clear();
         let mut buffer = vec![0; 1 << 16];
         for (place, socket) in self.sockets.drain(..) {
             let successor = crew.sockets[0].iter().enumerate().find(|(_, own)| {

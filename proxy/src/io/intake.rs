@@ -68,25 +68,33 @@ struct Queue {
     taken: usize,
     admitted: usize,
     is_behind: bool,
-    /// While its buffer is smaller than usual: when that may be judged again.
+    fit: Fit,
+}
+
+/// Has the kernel drop new requests that would wait so long that their senders repeat them, or give up.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Fit {
+    /// While the queue is smaller than usual: when that may be judged again.
     shrunk_until: Option<Time>,
 }
 
-impl Queue {
-    /// Has the kernel drop what would wait so long that its sender repeats it, or gives up.
-    fn fit_buffer(&mut self, now: Time, socket: &Socket, delay: Duration, bytes: u32) {
-        // Failure only leaves the delay as it is.
-        if bytes == 0 && self.shrunk_until.take().is_some() {
-            let _ = size_receive_buffer(socket, DATAGRAM_BUFFER);
-        } else if self.pressure != Pressure::NONE
-            && delay > STANDING_DELAY * 3 / 2
-            && self.shrunk_until.is_none_or(|until| until <= now)
-        {
-            let fitting = (bytes as f32 * STANDING_DELAY.div_duration_f32(delay)) as u32;
-            // The kernel doubles it.
-            let _ = size_receive_buffer(socket, (fitting / 2).max(LEAST_BACKLOG_BYTES) as usize);
-            self.shrunk_until = Some(now + 2 * delay);
+impl Fit {
+    /// Any new size for a queue that holds `queued`, in the same unit. `Some(None)` is its usual one.
+    pub(super) fn resize(
+        &mut self,
+        now: Time,
+        pressure: Pressure,
+        delay: Duration,
+        queued: u32,
+    ) -> Option<Option<u32>> {
+        if queued == 0 {
+            return self.shrunk_until.take().map(|_| None);
         }
+        let is_late = pressure != Pressure::NONE && delay > STANDING_DELAY * 3 / 2;
+        (is_late && self.shrunk_until.is_none_or(|until| until <= now)).then(|| {
+            self.shrunk_until = Some(now + 2 * delay);
+            Some((queued as f32 * STANDING_DELAY.div_duration_f32(delay)) as u32)
+        })
     }
 }
 
@@ -158,13 +166,31 @@ impl Intake {
         // A batch that is not full has emptied the socket.
         let is_full = count >= self.quota(now, index, socket.lane).min(LONG.new).into();
         let backlog = is_full.then(|| backlog(&socket.socket)).flatten();
-        let queue = &mut self.queues[index];
         let (backlog, bytes) = backlog.unwrap_or_default();
-        (queue.pressure, queue.measured) = (queue.gauge.observe(now, backlog), now);
-        if socket.lane == Lane::New {
-            queue.fit_buffer(now, &socket.socket, backlog.delay, bytes);
+        let pressure = self.observe(now, index, (count, is_full), backlog);
+        if socket.lane == Lane::New
+            && let Some(size) = (self.queues[index].fit).resize(now, pressure, backlog.delay, bytes)
+        {
+            // The kernel doubles it. Failure only leaves the delay as it is.
+            let size = size.map_or(DATAGRAM_BUFFER, |it| {
+                (it / 2).max(LEAST_BACKLOG_BYTES) as usize
+            });
+            let _ = size_receive_buffer(&socket.socket, size);
         }
-        (queue.taken, queue.admitted, queue.is_behind) = (count, 0, is_full);
+    }
+
+    /// The same for a queue whose backlog is known, and of which more `is_left` or not.
+    pub(super) fn observe(
+        &mut self,
+        now: Time,
+        index: usize,
+        (count, is_left): (usize, bool),
+        backlog: Backlog,
+    ) -> Pressure {
+        let queue = &mut self.queues[index];
+        (queue.pressure, queue.measured) = (queue.gauge.observe(now, backlog), now);
+        (queue.taken, queue.admitted, queue.is_behind) = (count, 0, is_left);
+        queue.pressure
     }
 
     pub(super) fn note_admitted(&mut self, index: usize) {

@@ -7,6 +7,7 @@
 
 mod address;
 mod bell;
+mod bpf_call;
 mod buffers;
 mod connections;
 mod crew;
@@ -33,6 +34,7 @@ mod tunnel;
 mod uring;
 mod waiting;
 mod worker;
+mod xdp;
 
 use std::io;
 
@@ -58,6 +60,7 @@ pub(crate) use steering::steer;
 pub(crate) use tunnel::Tunnel;
 pub(crate) use uring::Uring;
 pub(crate) use worker::Worker;
+pub(crate) use xdp::{AfXdp, Xdp};
 
 use crate::engine::Outbox;
 

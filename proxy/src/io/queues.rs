@@ -5,10 +5,10 @@ use std::os::fd::AsRawFd;
 use socket2::Socket;
 
 use super::sockets::Carrier;
-use super::{Crew, Lane, check};
+use super::{Crew, Lane, Xdp, check};
 use crate::flow::ListenerId;
 
-/// That of one datagram socket.
+/// That of one datagram socket, or of one lane of an XDP socket.
 pub(crate) struct Queue {
     pub(crate) listener: ListenerId,
     pub(crate) lane: &'static str,
@@ -25,20 +25,27 @@ impl Crew {
         let sockets = self.sockets.iter().flatten();
         let sockets =
             sockets.filter(|it| !it.transport.is_reliable() && it.carrier != Carrier::Guard);
-        sockets.map(|it| {
+        let of_sockets = sockets.map(|it| {
             let info: [u32; DROPS + 1] = memory_info(&it.socket).unwrap_or_default();
             Queue {
                 listener: it.listener,
-                lane: match it.lane {
-                    Lane::Emergency => "emergency",
-                    Lane::InProgress => "in_progress",
-                    Lane::New => "new",
-                    Lane::Register => "register",
-                },
+                lane: it.lane.label(),
                 fill: (f64::from(info[0]) / f64::from(info[1].max(1))).min(1.0),
                 drops: (it.carrier != Carrier::Raw).then_some(info[DROPS]),
             }
-        })
+        });
+        of_sockets.chain(self.xdp.iter().flat_map(Xdp::queues))
+    }
+}
+
+impl Lane {
+    pub(super) fn label(self) -> &'static str {
+        match self {
+            Self::Emergency => "emergency",
+            Self::InProgress => "in_progress",
+            Self::New => "new",
+            Self::Register => "register",
+        }
     }
 }
 

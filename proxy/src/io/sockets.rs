@@ -66,18 +66,15 @@ impl ListenerSocket {
 }
 
 /// The code point is the upper six bits of the traffic class (RFC 2474 3).
+pub(super) fn traffic_class(config: &Config, emergency: bool) -> u8 {
+    let own = config.emergency.dscp.filter(|_| emergency);
+    own.unwrap_or(config.node.dscp) << 2
+}
+
 pub(super) fn mark(socket: &Socket, ipv4: bool, config: &Config, lane: Lane) -> io::Result<()> {
-    let (normal, emergency) = (
-        config.node.dscp,
-        config.emergency.dscp.unwrap_or(config.node.dscp),
-    );
-    let class = u32::from(if lane == Lane::Emergency {
-        emergency
-    } else {
-        normal
-    }) << 2;
+    let class = traffic_class(config, lane == Lane::Emergency).into();
     match ipv4 {
-        _ if (normal, emergency) == (0, 0) => Ok(()),
+        _ if [false, true].map(|it| traffic_class(config, it)) == [0, 0] => Ok(()),
         true => socket.set_tos_v4(class),
         false => socket.set_tclass_v6(class),
     }

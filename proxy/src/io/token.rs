@@ -10,6 +10,8 @@ pub(super) enum Token {
     Receive(u16),
     Accept(u16),
     Tunnel,
+    /// An XDP socket, by its position among the worker's.
+    Frames(u16),
     /// The poller of a lane.
     Streams(Lane),
     /// A datagram, by its position among those of a turn.
@@ -27,6 +29,7 @@ impl Token {
         let (kind, value) = match self {
             Self::Bell => (0, 0),
             Self::Tunnel => (0, 1),
+            Self::Frames(index) => (0, 2 + u64::from(index)),
             Self::Receive(index) => (1, index.into()),
             Self::Accept(index) => (2, index.into()),
             Self::Send { turn, position } => (3, u64::from(turn) << 32 | u64::from(position)),
@@ -51,6 +54,7 @@ impl Token {
             6 => Self::Writable(ConnectionId::from_bits(bits)),
             7 => Self::Streams(Lane::ALL[usize::from(bits as u8)]),
             _ if bits == 1 => Self::Tunnel,
+            _ if bits > 1 => Self::Frames((bits - 2) as u16),
             _ => Self::Bell,
         }
     }

@@ -8,7 +8,7 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::time::Duration;
 
 use io_uring::types::{CancelBuilder, Fd, Fixed, RecvMsgOut, SubmitArgs, Timespec};
@@ -50,6 +50,8 @@ pub(crate) struct Uring {
     bell_watched: bool,
     /// By lane.
     streams_watched: [bool; 3],
+    /// Each with whether it is watched.
+    xdp_sockets: Vec<(RawFd, bool)>,
     holds_sockets: bool,
     turn: u16,
 }
@@ -116,47 +118,14 @@ impl Backend for Uring {
             unread: VecDeque::new(),
             bell_watched: false,
             streams_watched: [false; 3],
+            xdp_sockets: Vec::new(),
             holds_sockets: true,
             turn: 0,
         })
     }
 
     fn turn(&mut self, worker: &mut Worker, datagrams: &Outbox) -> io::Result<()> {
-        self.turn = self.turn.wrapping_add(1);
-        // Until `enter` returns, nothing may move what these entries point to or close a socket.
-        self.queue_datagrams(worker, datagrams)?;
-        self.queue_commands(worker)?;
-        if !worker.is_pausing {
-            self.queue_receives(worker)?;
-        }
-        self.ring.enter(if self.unread.is_empty() {
-            worker.timeout()
-        } else {
-            Some(Duration::ZERO)
-        })?;
-
-        worker.begin_batch();
-        let mut completions = std::mem::take(&mut self.completions);
-        completions.extend(self.ring.inner.completion());
-        for completion in &completions {
-            if let Token::Receive(index) = Token::from_bits(completion.user_data())
-                && let Some(receiver) = &mut self.receivers[usize::from(index)]
-            {
-                receiver.unannounced +=
-                    usize::from(cqueue::buffer_select(completion.flags()).is_some());
-            }
-        }
-        // Each socket's completions stay in order, since they all have one lane.
-        for lane in Lane::ALL {
-            for completion in &completions {
-                if worker.lane_of(Token::from_bits(completion.user_data())) == lane {
-                    self.complete(worker, datagrams, completion)?;
-                }
-            }
-        }
-        completions.clear();
-        self.completions = completions;
-        Ok(())
+        self.turn_with(worker, datagrams, None, |_, _| {})
     }
 
     fn stop_receiving(&mut self) -> io::Result<()> {
@@ -180,6 +149,72 @@ impl Backend for Uring {
 }
 
 impl Uring {
+    /// Input on an XDP socket will end the sleep of a turn.
+    pub(super) fn wake_for(&mut self, socket: RawFd) {
+        self.xdp_sockets.push((socket, false));
+    }
+
+    /// A turn for a back end that has more input, of which it may `serve` each lane after ours.
+    pub(super) fn turn_with(
+        &mut self,
+        worker: &mut Worker,
+        datagrams: &Outbox,
+        longest_sleep: Option<Duration>,
+        mut serve: impl FnMut(&mut Worker, Lane),
+    ) -> io::Result<()> {
+        self.turn = self.turn.wrapping_add(1);
+        // Until `enter` returns, nothing may move what these entries point to or close a socket.
+        self.queue_datagrams(worker, datagrams)?;
+        self.queue_commands(worker)?;
+        if !worker.is_pausing {
+            self.queue_receives(worker)?;
+        }
+        let timeout = match self.unread.is_empty() {
+            true => worker.timeout().into_iter().chain(longest_sleep).min(),
+            false => Some(Duration::ZERO),
+        };
+        // Only before a sleep: while nobody waits, the kernel need not tell of each frame.
+        if timeout != Some(Duration::ZERO) {
+            self.watch_xdp_sockets()?;
+        }
+        self.ring.enter(timeout)?;
+
+        worker.begin_batch();
+        let mut completions = std::mem::take(&mut self.completions);
+        completions.extend(self.ring.inner.completion());
+        for completion in &completions {
+            if let Token::Receive(index) = Token::from_bits(completion.user_data())
+                && let Some(receiver) = &mut self.receivers[usize::from(index)]
+            {
+                receiver.unannounced +=
+                    usize::from(cqueue::buffer_select(completion.flags()).is_some());
+            }
+        }
+        // Each socket's completions stay in order, since they all have one lane.
+        for lane in Lane::ALL {
+            for completion in &completions {
+                if worker.lane_of(Token::from_bits(completion.user_data())) == lane {
+                    self.complete(worker, datagrams, completion)?;
+                }
+            }
+            serve(worker, lane);
+        }
+        completions.clear();
+        self.completions = completions;
+        Ok(())
+    }
+
+    fn watch_xdp_sockets(&mut self) -> io::Result<()> {
+        for (index, (socket, is_watched)) in (0..).zip(&mut self.xdp_sockets) {
+            if !std::mem::replace(is_watched, true) {
+                let poll = opcode::PollAdd::new(Fd(*socket), libc::POLLIN as u32);
+                // SAFETY: a poll has no pointer.
+                unsafe { self.ring.push(poll.build(), Token::Frames(index)) }?;
+            }
+        }
+        Ok(())
+    }
+
     fn queue_datagrams(&mut self, worker: &Worker, datagrams: &Outbox) -> io::Result<()> {
         self.destinations.clear();
         self.destinations.extend(
@@ -385,6 +420,7 @@ impl Uring {
                 .connections
                 .handle_written(&mut worker.driver, id, result),
             Token::Writable(id) => worker.connections.handle_writable(id),
+            Token::Frames(index) => self.xdp_sockets[usize::from(index)].1 = false,
             Token::Accept(_) | Token::Tunnel => {}
             Token::Bell => {
                 self.bell_watched = !ended;

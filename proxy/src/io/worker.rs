@@ -331,6 +331,7 @@ mod tests {
             shared: driver().shared.into(),
             sockets: vec![sockets],
             tunnels: Vec::new(),
+            xdp: None,
             mailboxes: vec![Mailbox::new().unwrap()],
             rx_bell: Bell::new().unwrap(),
             quota: Arc::new(ConnectionQuota::new(0, 0, 1)),

@@ -22,6 +22,8 @@ pub(super) enum Cause {
     Admin(SocketAddr, io::Error),
     Tunnel(io::Error),
     Uring(io::Error),
+    /// An error of the system is that of io_uring; the others explain themselves.
+    Xdp(io::Error),
     State(String),
     /// What could not be done, to follow "cannot".
     System(&'static str, io::Error),
@@ -96,6 +98,10 @@ impl fmt::Display for StartError {
                     explain_uring(error)
                 )
             }
+            Cause::Xdp(error) if error.raw_os_error().is_some() => {
+                write!(f, "{}. The AF_XDP back end needs it", explain_uring(error))
+            }
+            Cause::Xdp(error) => error.fmt(f),
             Cause::State(why) => f.write_str(why),
             Cause::System(action, error) => write!(f, "cannot {action}: {error}"),
         }

@@ -4,7 +4,7 @@ use super::error::{Cause, explain_uring};
 use super::{StartError, describe, describe_admin, open_listener, open_tunnels};
 use crate::config::{Backend, Config};
 use crate::flow::ListenerId;
-use crate::io::{Inherited, Uring};
+use crate::io::{Inherited, Uring, Xdp};
 
 /// What was opened, with the outcome. All of it is closed again.
 pub(crate) fn try_listeners(config: &Config) -> Vec<(String, Result<(), StartError>)> {
@@ -18,6 +18,11 @@ pub(crate) fn try_upgrade(config: &Config, held: &[String]) -> Result<(), String
     }
     match config.node.backend {
         Backend::IoUring => try_uring(Some(config), 1),
+        Backend::AfXdp => {
+            try_uring(Some(config), 1)?;
+            let probe = |name: &String| Xdp::probe(config, name).map(drop);
+            (config.xdp_interfaces.iter().try_for_each(probe)).map_err(|error| error.to_string())
+        }
         _ => Ok(()),
     }
 }

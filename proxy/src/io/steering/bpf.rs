@@ -77,6 +77,10 @@ pub(super) enum Step {
     Jump(Label),
     JumpIf(Test, Label),
     JumpIfExceeds(Rate, Label),
+    /// For XDP alone: takes the VLAN tag off the frame.
+    Untag,
+    /// For XDP alone: in the steps below, the payload starts at this offset and not with the frame.
+    PayloadAt(u32),
 }
 
 #[derive(Default)]
@@ -100,6 +104,11 @@ impl Assembler {
     /// The step that `label` stands before.
     pub(super) fn place_of(&self, label: Label) -> usize {
         self.labels[label.0]
+    }
+
+    /// Whether a jump may land on the step with `index`.
+    pub(super) fn is_target(&self, index: usize) -> bool {
+        self.labels.contains(&index)
     }
 
     pub(super) fn load(&mut self, load: Load) {
@@ -174,6 +183,7 @@ impl Assembler {
                 }
                 Step::JumpIf(test, to) => program.extend([branch(test, 0, 1), jump(to)]),
                 Step::JumpIfExceeds(..) => unreachable!("classic BPF has no maps"),
+                Step::Untag | Step::PayloadAt(_) => unreachable!("a socket sees no frame"),
             }
         }
         program

@@ -4,38 +4,38 @@
 //! The instruction set is that of RFC 9669. A is r0, X is r7, and scratch memory is on the stack.
 
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
 use libc::{
     BPF_ABS, BPF_ADD, BPF_ALU, BPF_IMM, BPF_IND, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP,
-    BPF_JSET, BPF_K, BPF_LD, BPF_LDX, BPF_LEN, BPF_MEM, BPF_MISC, BPF_MUL, BPF_RET, BPF_RSH,
+    BPF_JSET, BPF_LD, BPF_LDX, BPF_LEN, BPF_MEM, BPF_MISC, BPF_MUL, BPF_RET, BPF_RSH,
     BPF_ST, BPF_STX, BPF_SUB, BPF_TAX, BPF_W, BPF_X, sock_filter,
 };
 
 use super::bpf::{Assembler, Label, Rate, Step, Test};
-use crate::io::check;
+use crate::io::bpf_call;
 
-const JMP32: u32 = 0x06;
-const ALU64: u32 = 0x07;
+pub(super) const JMP32: u32 = 0x06;
+pub(super) const ALU64: u32 = 0x07;
 const DW: u32 = 0x18;
-const MOV: u32 = 0xb0;
-const JNE: u32 = 0x50;
-const JLT: u32 = 0xa0;
+pub(super) const MOV: u32 = 0xb0;
+pub(super) const JNE: u32 = 0x50;
+pub(super) const JLT: u32 = 0xa0;
 const CALL: u32 = 0x80;
-const EXIT: u32 = 0x90;
+pub(super) const EXIT: u32 = 0x90;
 
-const A: u8 = 0;
+pub(super) const A: u8 = 0;
 /// Packet loads expect the packet here.
-const PACKET: u8 = 6;
-const X: u8 = 7;
+pub(super) const PACKET: u8 = 6;
+pub(super) const X: u8 = 7;
 const NOW: u8 = 8;
-const FRAME: u8 = 10;
+pub(super) const FRAME: u8 = 10;
 
 /// Where the 16 words of scratch memory start, below the frame pointer. A bucket's value follows.
 const SCRATCH: i16 = -72;
 const VALUE: i16 = -8;
 
-const MAP_LOOKUP_ELEM: i32 = 1;
+pub(super) const MAP_LOOKUP_ELEM: i32 = 1;
 const MAP_UPDATE_ELEM: i32 = 2;
 const KTIME_GET_NS: i32 = 5;
 
@@ -44,14 +44,14 @@ const BUCKETS: u32 = 16_384;
 
 #[derive(Clone, Copy)]
 #[repr(C)]
-struct Instruction {
+pub(super) struct Instruction {
     code: u8,
     registers: u8,
     offset: i16,
     immediate: i32,
 }
 
-fn instruction(code: u32, to: u8, from: u8, offset: i16, immediate: i32) -> Instruction {
+pub(super) fn instruction(code: u32, to: u8, from: u8, offset: i16, immediate: i32) -> Instruction {
     let (low, high) = if cfg!(target_endian = "little") {
         (to, from)
     } else {
@@ -65,53 +65,52 @@ fn instruction(code: u32, to: u8, from: u8, offset: i16, immediate: i32) -> Inst
     }
 }
 
-/// Loads a program, with a map of its own.
+/// Loads a program for a socket, with a map of its own.
 pub(super) fn load(asm: &Assembler) -> io::Result<OwnedFd> {
-    const MAP_CREATE: i32 = 0;
-    const PROG_LOAD: i32 = 5;
-    const LRU_HASH: u32 = 9;
     const SOCKET_FILTER: u32 = 1;
+    // The length is the first field of the context.
+    let length = instruction(BPF_LDX | BPF_MEM | BPF_W, 2, PACKET, 0, 0);
+    let (map, mut code) = (buckets()?, vec![copy(PACKET, 1)]);
+    translate(asm, (map.as_raw_fd(), length), &mut code, |_, _| false)?;
+    load_code(SOCKET_FILTER, &code)
+}
+
+pub(super) fn buckets() -> io::Result<OwnedFd> {
+    const LRU_HASH: u32 = 9;
+    bpf_call::create_map([LRU_HASH, 4 * Rate::KEY_WORDS, 8, BUCKETS, 0])
+}
+
+pub(super) fn load_code(kind: u32, code: &[Instruction]) -> io::Result<OwnedFd> {
+    const PROG_LOAD: i32 = 5;
     #[repr(C)]
     struct Program(u32, u32, u64, u64);
 
-    let key_size = 4 * Rate::KEY_WORDS;
-    // SAFETY: these are the leading fields of the command's attributes, and none is a pointer.
-    let map = unsafe { bpf(MAP_CREATE, &[LRU_HASH, key_size, 8, BUCKETS]) }?;
-    let code = translate(asm, map.as_raw_fd())?;
     let licence = c"MIT OR Apache-2.0";
     let program = Program(
-        SOCKET_FILTER,
+        kind,
         code.len() as u32,
         code.as_ptr() as u64,
         licence.as_ptr() as u64,
     );
     // SAFETY: these are the leading fields of the command's attributes, and both pointers are live.
-    unsafe { bpf(PROG_LOAD, &program) }
+    unsafe { bpf_call::create(PROG_LOAD, &program) }
 }
 
-/// # Safety
-/// `attributes` must suit `command`, which must return a descriptor.
-unsafe fn bpf<T>(command: i32, attributes: &T) -> io::Result<OwnedFd> {
-    let (pointer, size) = (std::ptr::from_ref(attributes), size_of::<T>());
-    // SAFETY: the pointer and size are those of `attributes`.
-    let call = || check(unsafe { libc::syscall(libc::SYS_bpf, command, pointer, size) } as i32);
-    // The verifier gives up with EAGAIN when a signal comes, even one that only pauses the process.
-    let is_interrupted = |error: &io::Error| error.kind() == io::ErrorKind::WouldBlock;
-    let mut tries = std::iter::repeat_with(call).take(8);
-    let made = tries.find(|made| !made.as_ref().is_err_and(is_interrupted));
-    let made = made.unwrap_or_else(call)?;
-    // SAFETY: the descriptor is new and has no other owner.
-    Ok(unsafe { OwnedFd::from_raw_fd(made as RawFd) })
-}
-
-fn translate(asm: &Assembler, map: RawFd) -> io::Result<Vec<Instruction>> {
-    let mut code = vec![
-        instruction(ALU64 | MOV | BPF_X, PACKET, 1, 0, 0),
-        instruction(BPF_ALU | MOV | BPF_K, X, 0, 0, 0),
-    ];
+/// Appends to `code`. `map` holds the [`buckets`], and `length` puts the payload's length in r2.
+/// Each step is first offered to `special`, by its index, which says whether it has written it.
+pub(super) fn translate(
+    asm: &Assembler,
+    (map, length): (RawFd, Instruction),
+    code: &mut Vec<Instruction>,
+    mut special: impl FnMut(usize, &mut Vec<Instruction>) -> bool,
+) -> io::Result<()> {
+    code.push(instruction(BPF_ALU | MOV, X, 0, 0, 0));
     let (mut starts, mut jumps) = (Vec::new(), Vec::<(usize, Label)>::new());
-    for &step in &asm.steps {
+    for (index, &step) in asm.steps.iter().enumerate() {
         starts.push(code.len());
+        if special(index, code) {
+            continue;
+        }
         let (last, to) = match step {
             Step::Plain(plain) => (translate_plain(plain), None),
             Step::Jump(to) => (instruction(BPF_JMP | BPF_JA, 0, 0, 0, 0), Some(to)),
@@ -126,33 +125,29 @@ fn translate(asm: &Assembler, map: RawFd) -> io::Result<Vec<Instruction>> {
                 (jump, Some(to))
             }
             Step::JumpIfExceeds(rate, to) => {
-                code.extend(leaky_bucket(rate, map));
+                code.extend(leaky_bucket(rate, map, length));
                 (instruction(BPF_JMP | JNE, A, 0, 0, 0), Some(to))
             }
+            Step::Untag | Step::PayloadAt(_) => unreachable!("a socket sees no frame"),
         };
         jumps.extend(to.map(|to| (code.len(), to)));
         code.push(last);
     }
-    for (at, to) in jumps {
-        let distance = starts[asm.place_of(to)] - at - 1;
-        code[at].offset = distance.try_into().map_err(io::Error::other)?;
-    }
-    Ok(code)
+    (jumps.into_iter()).try_for_each(|(at, to)| aim(code, at, starts[asm.place_of(to)]))
 }
 
 fn translate_plain(sock_filter { code, k, .. }: sock_filter) -> Instruction {
     let (code, immediate) = (u32::from(code), k.cast_signed());
-    let stored = || SCRATCH + 4 * k as i16;
     let (class, mode) = (code & 0x07, code & 0xe0);
     match (class, mode) {
         (BPF_LD, BPF_ABS) => instruction(code, 0, 0, 0, immediate),
         (BPF_LD, BPF_IND) => instruction(code, 0, X, 0, immediate),
         // The length is the first field of the context.
         (BPF_LD, BPF_LEN) => instruction(BPF_LDX | BPF_MEM | BPF_W, A, PACKET, 0, 0),
-        (BPF_LD, BPF_MEM) => instruction(BPF_LDX | BPF_MEM | BPF_W, A, FRAME, stored(), 0),
+        (BPF_LD, BPF_MEM) => instruction(BPF_LDX | BPF_MEM | BPF_W, A, FRAME, stored(k), 0),
         (BPF_LD, BPF_IMM) => instruction(BPF_ALU | MOV, A, 0, 0, immediate),
         (BPF_LDX, _) => instruction(BPF_ALU | MOV, X, 0, 0, immediate),
-        (BPF_ST, _) => instruction(BPF_STX | BPF_MEM | BPF_W, FRAME, A, stored(), 0),
+        (BPF_ST, _) => instruction(BPF_STX | BPF_MEM | BPF_W, FRAME, A, stored(k), 0),
         (BPF_ALU, _) if code & BPF_X != 0 => instruction(code, A, X, 0, 0),
         (BPF_ALU, _) => instruction(code, A, 0, 0, immediate),
         (BPF_RET, _) => instruction(BPF_JMP | EXIT, 0, 0, 0, 0),
@@ -163,19 +158,8 @@ fn translate_plain(sock_filter { code, k, .. }: sock_filter) -> Instruction {
 
 /// Leaves 1 in A if the source exceeds `rate`, and else counts the packet and leaves 0. A bucket is
 /// the moment at which it is empty (RFC 7415 3.5.1). CPUs that race for one only blur the count.
-fn leaky_bucket(rate: Rate, map: RawFd) -> Vec<Instruction> {
-    const MAP_DESCRIPTOR: u8 = 1;
-    let copy = |to, from| instruction(ALU64 | MOV | BPF_X, to, from, 0, 0);
-    let set = |to, value| instruction(ALU64 | MOV, to, 0, 0, value);
-    let add = |to, value| instruction(ALU64 | BPF_ADD, to, 0, 0, value);
-    let call = |helper| instruction(BPF_JMP | CALL, 0, 0, 0, helper);
-    let skip = |count: usize| instruction(BPF_JMP | BPF_JA, 0, 0, count as i16, 0);
-    let map_and_key = [
-        instruction(BPF_LD | BPF_IMM | DW, 1, MAP_DESCRIPTOR, 0, map),
-        instruction(0, 0, 0, 0, 0),
-        copy(2, FRAME),
-        add(2, i32::from(SCRATCH) + 4 * Rate::KEY as i32),
-    ];
+fn leaky_bucket(rate: Rate, map: RawFd, length: Instruction) -> Vec<Instruction> {
+    let map_and_key = map_and_key(map, Rate::KEY);
     let known = [
         instruction(BPF_LDX | BPF_MEM | DW, 1, A, 0, 0),
         instruction(BPF_JMP | BPF_JGE | BPF_X, 1, NOW, 1, 0),
@@ -183,7 +167,7 @@ fn leaky_bucket(rate: Rate, map: RawFd) -> Vec<Instruction> {
         copy(2, 1),
         instruction(ALU64 | BPF_SUB | BPF_X, 2, NOW, 0, 0),
         instruction(BPF_JMP | BPF_JGT, 2, 0, 8, rate.tolerance_ns),
-        instruction(BPF_LDX | BPF_MEM | BPF_W, 2, PACKET, 0, 0),
+        length,
         instruction(ALU64 | BPF_RSH, 2, 0, 0, 10),
         add(2, 1),
         instruction(ALU64 | BPF_MUL, 2, 0, 0, rate.interval_ns),
@@ -209,4 +193,50 @@ fn leaky_bucket(rate: Rate, map: RawFd) -> Vec<Instruction> {
         &known,
     ]
     .concat()
+}
+
+/// Where a word of scratch memory is, from the frame pointer.
+pub(super) fn stored(place: u32) -> i16 {
+    SCRATCH + 4 * place as i16
+}
+
+/// The first two arguments of a helper for maps. The key is in scratch memory.
+pub(super) fn map_and_key(map: RawFd, key: u32) -> [Instruction; 4] {
+    let [low, high] = map_argument(map);
+    [low, high, copy(2, FRAME), add(2, stored(key).into())]
+}
+
+pub(super) fn map_argument(map: RawFd) -> [Instruction; 2] {
+    const MAP_DESCRIPTOR: u8 = 1;
+    [
+        instruction(BPF_LD | BPF_IMM | DW, 1, MAP_DESCRIPTOR, 0, map),
+        instruction(0, 0, 0, 0, 0),
+    ]
+}
+
+pub(super) fn copy(to: u8, from: u8) -> Instruction {
+    instruction(ALU64 | MOV | BPF_X, to, from, 0, 0)
+}
+
+pub(super) fn set(to: u8, value: i32) -> Instruction {
+    instruction(ALU64 | MOV, to, 0, 0, value)
+}
+
+pub(super) fn add(to: u8, value: i32) -> Instruction {
+    instruction(ALU64 | BPF_ADD, to, 0, 0, value)
+}
+
+pub(super) fn call(helper: i32) -> Instruction {
+    instruction(BPF_JMP | CALL, 0, 0, 0, helper)
+}
+
+pub(super) fn skip(count: usize) -> Instruction {
+    instruction(BPF_JMP | BPF_JA, 0, 0, count as i16, 0)
+}
+
+/// Makes the jump at `from` go forward to `to`.
+pub(super) fn aim(code: &mut [Instruction], from: usize, to: usize) -> io::Result<()> {
+    let too_long = |_| io::Error::other("the program is too long");
+    code[from].offset = (to - from - 1).try_into().map_err(too_long)?;
+    Ok(())
 }

@@ -9,6 +9,7 @@ use super::bpf::{Assembler, Load, Operation, Test};
 use super::lane::{jump_if_flooding, set_x_past_ip_header};
 use super::{attach_classic_program, ebpf};
 use crate::config::{Config, Listener};
+use crate::io::Lane;
 use crate::io::sockets::set_integer;
 use crate::ipsec::{SPI_EMERGENCY, SPI_FLAG_BITS};
 
@@ -93,15 +94,8 @@ fn attach(
 /// goes to the first worker, to be counted.
 fn find_socket(asm: &mut Assembler, config: &Config) {
     let workers = config.node.workers as u32;
-    let [short, known, emergency, done] = [(); 4].map(|()| asm.label());
-    asm.load(Load::Length);
-    asm.apply_x(Operation::Subtract);
-    asm.jump_if(Test::Less(4), short);
-    asm.load(Load::AfterX(0));
-    asm.jump(known);
-    asm.place(short);
-    asm.load(Load::Value(0));
-    asm.place(known);
+    let [emergency, done] = [(); 2].map(|()| asm.label());
+    load_spi(asm);
     asm.store(SPI);
     asm.apply(Operation::ShiftRight, SPI_FLAG_BITS);
     asm.apply(Operation::Remainder, workers);
@@ -114,4 +108,35 @@ fn find_socket(asm: &mut Assembler, config: &Config) {
     asm.place(emergency);
     asm.load(Load::Stored(WORKER));
     asm.place(done);
+}
+
+/// Leaves in A the [`Lane`] of the ESP packet that is the payload.
+pub(super) fn find_lane(asm: &mut Assembler, config: &Config, listener: &Listener) {
+    let [emergency, normal, done] = [(); 3].map(|()| asm.label());
+    asm.set_x(0);
+    load_spi(asm);
+    asm.jump_if(Test::AnyBitOf(SPI_EMERGENCY), emergency);
+    asm.jump(normal);
+    asm.place(emergency);
+    if let Some(rate) = config.limits.source_rate {
+        jump_if_flooding(asm, listener.address.is_ipv4(), rate, normal);
+    }
+    asm.load(Load::Value(Lane::Emergency as u32));
+    asm.jump(done);
+    asm.place(normal);
+    asm.load(Load::Value(Lane::InProgress as u32));
+    asm.place(done);
+}
+
+/// From the ESP header at offset X, or 0 if that is too short.
+fn load_spi(asm: &mut Assembler) {
+    let [short, known] = [(); 2].map(|()| asm.label());
+    asm.load(Load::Length);
+    asm.apply_x(Operation::Subtract);
+    asm.jump_if(Test::Less(4), short);
+    asm.load(Load::AfterX(0));
+    asm.jump(known);
+    asm.place(short);
+    asm.load(Load::Value(0));
+    asm.place(known);
 }

@@ -6,10 +6,12 @@
 mod bpf;
 mod ebpf;
 mod esp;
+mod frames;
 mod lane;
 mod owner;
 #[cfg(test)]
 mod tests;
+mod xdp;
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -18,6 +20,8 @@ use socket2::Socket;
 
 use self::bpf::{Assembler, Load, Operation};
 pub(super) use self::esp::{filter_raw, steer_encapsulated};
+pub(super) use self::frames::{Entrance, Target};
+pub(super) use self::xdp::load_xdp;
 use super::sockets::{ListenerSocket, set_integer, set_option};
 use crate::config::{Config, Listener};
 use crate::flow::{Side, Transport};
