@@ -9,7 +9,7 @@ use super::http::{Request, Response};
 use super::readings::{self, PHASES, PRIORITIES, VERSION, sum};
 use super::routes::Answer;
 use crate::engine::Shared;
-use crate::io::Crew;
+use crate::io::{Crew, Xdp};
 use crate::metrics::{Ending, Fate, Kind, Reason, SETUP_BOUNDS};
 use crate::state::Keeping;
 use crate::time::Time;
@@ -188,11 +188,9 @@ fn kernel(out: &mut Exposition, service: &Service) {
     for (&(side, name), lane) in &lanes {
         out.sample(&[("side", side), ("lane", name)], lane.fill);
     }
-    if let Some(xdp) = &service.control.crew.xdp {
-        out.counter("xdp_frames_total", "Frames that went through AF_XDP.");
-        for (interface, direction, count) in xdp.frames() {
-            out.sample(&[("interface", interface), ("direction", direction)], count);
-        }
+    out.counter("xdp_frames_total", "Frames that went through AF_XDP.");
+    for (interface, direction, count) in service.control.crew.xdp.iter().flat_map(Xdp::frames) {
+        out.sample(&[("interface", interface), ("direction", direction)], count);
     }
 }
 

@@ -8,8 +8,8 @@ use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
 use libc::{
     BPF_ABS, BPF_ADD, BPF_ALU, BPF_IMM, BPF_IND, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP,
-    BPF_JSET, BPF_LD, BPF_LDX, BPF_LEN, BPF_MEM, BPF_MISC, BPF_MUL, BPF_RET, BPF_RSH,
-    BPF_ST, BPF_STX, BPF_SUB, BPF_TAX, BPF_W, BPF_X, sock_filter,
+    BPF_JSET, BPF_LD, BPF_LDX, BPF_LEN, BPF_MEM, BPF_MISC, BPF_MUL, BPF_RET, BPF_RSH, BPF_ST,
+    BPF_STX, BPF_SUB, BPF_TAX, BPF_W, BPF_X, sock_filter,
 };
 
 use super::bpf::{Assembler, Label, Rate, Step, Test};

@@ -155,11 +155,13 @@ impl AfXdp {
         let (listener, to) = (config.listener(flow.listener), flow.remote.ip());
         let is_possible = to.is_ipv4() == listener.address.is_ipv4()
             && (listener.protected || flow.remote.port() != 0);
-        let hop = routes.hop(flow.listener, to).filter(|_| is_possible)?;
+        let mut hops = is_possible.then(|| routes.hops(flow.listener, to))?;
+        let (hop, next_hop) = hops
+            .find_map(|hop| Some((hop, neighbours.mac(hop.device, hop.gateway.unwrap_or(to))?)))?;
         let port = &mut self.ports[self.senders[hop.interface]?];
         self.identification = self.identification.wrapping_add(1);
         let headers = Headers {
-            next_hop: neighbours.mac(hop.device, hop.gateway.unwrap_or(to))?,
+            next_hop,
             own: hop.mac,
             vlan: hop.vlan,
             source: match listener.protected {

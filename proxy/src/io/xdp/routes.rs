@@ -61,14 +61,17 @@ impl Routes {
         Ok(Self(sources.iter().map(table).collect()))
     }
 
-    pub(super) fn hop(&self, listener: ListenerId, to: IpAddr) -> Option<&Hop> {
-        let (ranges, address) = (self.0.get(usize::from(listener.0))?, bits(to));
-        let after = ranges.partition_point(|&(first, _)| first <= address);
-        match &*ranges[after.checked_sub(1)?].1 {
-            [] => None,
-            [hop] => Some(hop),
-            hops => Some(&hops[(usize::from(steering_hash(to)) * hops.len()) >> 16]),
-        }
+    /// The paths to an address, each of which comes first for an equal share of addresses.
+    pub(super) fn hops(&self, listener: ListenerId, to: IpAddr) -> impl Iterator<Item = &Hop> {
+        let find = |ranges: &[(u128, Hops)]| {
+            let after = ranges.partition_point(|&(first, _)| first <= bits(to));
+            after.checked_sub(1)
+        };
+        let ranges = self.0.get(usize::from(listener.0));
+        let hops = ranges.and_then(|ranges| Some(&*ranges[find(ranges)?].1));
+        let hops = hops.unwrap_or_default();
+        let (last, first) = hops.split_at((usize::from(steering_hash(to)) * hops.len()) >> 16);
+        first.iter().chain(last)
     }
 }
 
