@@ -255,6 +255,13 @@ impl Server {
             .find_map(|word| word.strip_prefix(table)?.strip_prefix('=')?.parse().ok())
     }
 
+    /// What Mayday has said, if the limit on open files is below its own.
+    pub(crate) fn connections_allowed(&self) -> Option<u32> {
+        let log = self.log();
+        let (_, rest) = log.split_once(" open files allows ")?;
+        rest.split(' ').next()?.parse().ok()
+    }
+
     /// The lines that a monitored Mayday has written to its file of records.
     pub(crate) fn records(&self) -> Result<usize> {
         let file = File::open(self.folder.path().join(RECORDS)).context("the file of records")?;

@@ -6,7 +6,6 @@ use super::Rig;
 use crate::contender::{Contender, Entry};
 use crate::proxies::{Proxy, Variant};
 use crate::report::{Check, Figure, Part, number};
-use crate::socket;
 
 const MAX_BYTES_A_HANDSET: f64 = 1000.0;
 const STORM: f64 = 1e6;
@@ -72,14 +71,16 @@ impl Rig<'_> {
     }
 
     pub(super) fn connections(&self, checks: &mut Vec<Check>) -> Result<Part> {
-        // Mayday keeps some of its descriptors for emergencies and the core.
-        let room = socket::raise_descriptor_limit()? / 8 * 7;
-        let handsets = u64::from(self.options.connections).min(room) as u32;
+        let asked = self.options.connections;
         let entry = Entry {
-            handsets,
+            handsets: asked,
             ..self.over_tcp(self.entry(0, Proxy::Mayday, Variant::AsGiven))
         };
-        let mut contender = Contender::start(&self.options.turns, entry)?;
+        let mut contender = Contender::launch(&self.options.turns, entry)?;
+        let allowed = contender.server.connections_allowed();
+        let handsets = allowed.map_or(asked, |allowed| allowed.clamp(1, asked));
+        contender.generator.confine(handsets);
+        contender.register()?;
         let expired = self.rest(&mut contender, &[("connections", handsets)])?;
         let each = growth(
             contender.server.rss_bytes()?,
@@ -92,7 +93,7 @@ impl Rig<'_> {
         );
         checks.push(each.at_most(MAX_BYTES_A_CONNECTION));
         let mut method = String::from("Each handset connects, registers and falls silent.");
-        if handsets < self.options.connections {
+        if handsets < asked {
             method += " The limit on open files allows no more of them.";
         }
         method.extend((!expired).then_some(UNEXPIRED));
