@@ -48,6 +48,15 @@ pub struct Header<'a> {
 }
 
 impl<'a> Header<'a> {
+    /// The name as written; empty for a malformed line.
+    #[inline]
+    pub fn token(&self) -> &'a [u8] {
+        match &self.line[..self.line.len() - self.after_colon.len()] {
+            [token @ .., b':'] => token.trim_ascii_end(),
+            empty => empty,
+        }
+    }
+
     /// The value, without the white space around it. Folds inside it remain.
     #[inline]
     pub fn value(&self) -> &'a [u8] {
