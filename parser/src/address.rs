@@ -1,6 +1,6 @@
 //! The value of From, To, Contact, Route and their like (RFC 3261 20.10).
 
-use crate::scan::{offset_in, quoted_len, trim};
+use crate::scan::{offset_in, quoted_len, trim, trim_start};
 use crate::vector::find;
 use crate::{ErrorKind, Params, ParseError};
 
@@ -43,13 +43,13 @@ impl<'a> NameAddr<'a> {
             },
         };
         let (display_name, rest) = text.split_at(name_len);
-        let rest = trim(rest);
+        let rest = trim_start(rest.strip_prefix(b" ").unwrap_or(rest));
         let inner = rest
             .strip_prefix(b"<")
             .ok_or(error(ErrorKind::Address, rest))?;
         let close = find(*b">", inner).ok_or(error(ErrorKind::Unclosed, rest))?;
         let uri = trim(&inner[..close]);
-        let params = trim(&inner[close + 1..]);
+        let params = trim_start(&inner[close + 1..]);
         if uri.is_empty() || params.first().is_some_and(|&byte| byte != b';') {
             return Err(error(ErrorKind::Address, params));
         }

@@ -1,10 +1,11 @@
 //! Cuts a stream into messages (RFC 3261 18.3) and keep-alives (RFC 5626 3.5.1).
 
-use memchr::memchr;
-
-use crate::message::{agreed_length, split_name};
+use crate::header::split_name;
+use crate::line_ends::{self, LineEnds};
+use crate::message::agreed_length;
 use crate::scan::offset_in;
-use crate::{ErrorKind, MAX_HEADERS, MAX_MESSAGE_BYTES, ParseError};
+use crate::vector::find;
+use crate::{ErrorKind, HeaderName, MAX_HEADERS, MAX_MESSAGE_BYTES, ParseError};
 
 /// What the unread bytes of a stream start with. The caller consumes the given length.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,7 +20,7 @@ pub enum Frame {
     Padding(usize),
 }
 
-/// Finds message boundaries, looking at each byte once however the stream is cut up.
+/// Finds message boundaries, in linear time however the stream is cut up.
 ///
 /// A message without Content-Length has no body. After an error the stream is beyond use.
 #[derive(Clone, Debug, Default)]
@@ -79,9 +80,12 @@ impl Framer {
 
     /// Reads on through the header fields; the length of the message once they end.
     fn scan(&mut self, bytes: &[u8]) -> Result<Option<usize>, ParseError> {
+        if self.scanned == 0 {
+            self.scan_plain(bytes)?;
+        }
         while let Some(found) = bytes
             .get(self.scanned..)
-            .and_then(|rest| memchr(b'\n', rest))
+            .and_then(|rest| find(*b"\n", rest))
         {
             self.scanned += found;
             let next = self.scanned + 1;
@@ -103,21 +107,52 @@ impl Framer {
             if self.fields == MAX_HEADERS {
                 return Err(ErrorKind::TooManyHeaders.at(next));
             }
-            self.fields += 1;
-            (self.field_start, self.scanned) = (next, next);
+            self.start_field(next);
         }
         self.scanned = bytes.len();
         Ok(None)
     }
 
+    /// The quick way from the start of a message, while each line ends in CRLF and a field follows.
+    #[inline(always)]
+    fn scan_plain(&mut self, bytes: &[u8]) -> Result<(), ParseError> {
+        for end in LineEnds::new(bytes, 0, line_ends::mark).map(|end| end as usize) {
+            let is_plain =
+                matches!(bytes.get(end..end + 3), Some(&[b'\r', b'\n', next]) if next > b' ');
+            if !is_plain || self.fields == MAX_HEADERS {
+                break;
+            }
+            self.end_field(bytes, end + 2)?;
+            self.start_field(end + 2);
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn start_field(&mut self, at: usize) {
+        self.fields += 1;
+        (self.field_start, self.scanned) = (at, at);
+    }
+
+    #[inline(always)]
     fn end_field(&mut self, bytes: &[u8], end: usize) -> Result<(), ParseError> {
         let field = &bytes[self.field_start..end];
-        if self.field_start > 0
-            && matches!(field[0] | 0x20, b'c' | b'l')
-            && let Some((name, value)) = split_name(field)
-            && (name.eq_ignore_ascii_case(b"Content-Length") || name.eq_ignore_ascii_case(b"l"))
+        // Two letters tell most other fields from either form of the name.
+        if let [b'l' | b'L', ..] | [b'c' | b'C', _, _, _, _, _, _, _, b'l' | b'L', ..] = field
+            && self.field_start > 0
         {
-            let value = value.trim_ascii();
+            self.take_length(bytes, field)?;
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn take_length(&mut self, bytes: &[u8], field: &[u8]) -> Result<(), ParseError> {
+        let value = field.strip_prefix(b"Content-Length:").or_else(|| {
+            let (name, value) = split_name(field)?;
+            (HeaderName::from_token(name) == HeaderName::ContentLength).then_some(value)
+        });
+        if let Some(value) = value.map(<[u8]>::trim_ascii) {
             self.content_length =
                 agreed_length(self.content_length, value, offset_in(bytes, value))?;
         }

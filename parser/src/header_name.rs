@@ -17,15 +17,22 @@ macro_rules! header_names {
         }
 
         const NAMED: &[HeaderName] = &[$(HeaderName::$variant,)*];
-        const SPELLINGS: &[(&str, HeaderName)] =
-            &[$(($name, HeaderName::$variant), $(($compact, HeaderName::$variant),)?)*];
 
         impl HeaderName {
             /// The usual spelling; empty for `Other` and `Malformed`.
+            #[inline]
             pub const fn as_str(self) -> &'static str {
                 match self {
                     Self::Other | Self::Malformed => "",
                     $(Self::$variant => $name,)*
+                }
+            }
+
+            /// The field whose compact form is `letter`.
+            fn from_letter(letter: u8) -> Self {
+                match &[letter.to_ascii_lowercase()] {
+                    $($($compact => Self::$variant,)?)*
+                    _ => Self::Other,
                 }
             }
         }
@@ -39,17 +46,17 @@ header_names! {
     AttestationInfo "Attestation-Info",
     AuthenticationInfo "Authentication-Info",
     Authorization "Authorization",
-    CallId "Call-ID" "i",
+    CallId "Call-ID" b"i",
     CellularNetworkInfo "Cellular-Network-Info",
-    Contact "Contact" "m",
-    ContentLength "Content-Length" "l",
-    ContentType "Content-Type" "c",
+    Contact "Contact" b"m",
+    ContentLength "Content-Length" b"l",
+    ContentType "Content-Type" b"c",
     CSeq "CSeq",
     DcInfo "DC-Info",
-    Event "Event" "o",
+    Event "Event" b"o",
     Expires "Expires",
     FeatureCaps "Feature-Caps",
-    From "From" "f",
+    From "From" b"f",
     Geolocation "Geolocation",
     MaxForwards "Max-Forwards",
     MinSe "Min-SE",
@@ -87,12 +94,12 @@ header_names! {
     SecurityVerify "Security-Verify",
     ServiceInteractInfo "Service-Interact-Info",
     ServiceRoute "Service-Route",
-    SessionExpires "Session-Expires" "x",
+    SessionExpires "Session-Expires" b"x",
     SubscriptionState "Subscription-State",
-    Supported "Supported" "k",
+    Supported "Supported" b"k",
     Timestamp "Timestamp",
-    To "To" "t",
-    Via "Via" "v",
+    To "To" b"t",
+    Via "Via" b"v",
     WwwAuthenticate "WWW-Authenticate",
 }
 
@@ -102,66 +109,65 @@ impl HeaderName {
     /// The field that `token` names, in full or compact form and in any case (RFC 3261 7.3).
     #[inline]
     pub fn from_token(token: &[u8]) -> Self {
-        let mut head = [0; BLOCK];
+        if token.contains(&b':') {
+            return Self::Other;
+        }
+        let mut head = [b':'; BLOCK];
         let len = token.len().min(BLOCK);
         head[..len].copy_from_slice(&token[..len]);
         Self::look_up(token, head)
     }
 
-    /// `head` starts with as much of `token` as it holds; what follows does not count.
+    /// `token` has no colon. `head` is the start of it, a colon and anything else.
     #[inline(always)]
     pub(crate) fn look_up(token: &[u8], head: [u8; BLOCK]) -> Self {
         if token.is_empty() {
             return Self::Other;
         }
-        let mut slot = slot_of(token);
-        while let Some(pattern) = PATTERNS.get(usize::from(SLOTS[usize::from(slot)])) {
-            if usize::from(pattern.len) == token.len()
-                && pattern.head.matches(head)
-                && token
-                    .last_chunk()
-                    .is_none_or(|&tail| pattern.tail.matches(tail))
-            {
-                return pattern.name;
-            }
-            slot = slot.wrapping_add(1);
+        let name = SLOTS[slot_of(key_of(token, [head[0], head[1]]), FACTOR)];
+        let tail_matches =
+            |&tail| token.len() == name.as_str().len() && TAILS[name as usize].matches(tail);
+        if HEADS[name as usize].matches(head) && token.last_chunk().is_none_or(tail_matches) {
+            return name;
         }
-        Self::Other
+        std::hint::cold_path();
+        match token {
+            &[letter] => Self::from_letter(letter),
+            _ => Self::Other,
+        }
     }
 }
 
 const BLOCK: usize = 16;
 
-/// A spelling, as its first and last 16 bytes.
-#[derive(Clone, Copy)]
-struct Pattern {
-    head: Block,
-    tail: Block,
-    len: u8,
-    name: HeaderName,
-}
-
 /// Text that is compared in one step. The mask hides the case of letters, and all past the end.
 #[derive(Clone, Copy)]
+#[repr(align(32))]
 struct Block {
     text: [u8; BLOCK],
     mask: [u8; BLOCK],
 }
 
 impl Block {
+    /// What `spelling` and a colon after it have from position `from` on.
     const fn new(spelling: &[u8], from: usize) -> Self {
         let mut block = Self {
             text: [0; BLOCK],
             mask: [0; BLOCK],
         };
         let mut at = 0;
-        while at < BLOCK && from + at < spelling.len() {
-            block.mask[at] = if spelling[from + at].is_ascii_alphabetic() {
+        while at < BLOCK && from + at <= spelling.len() {
+            let byte = if from + at < spelling.len() {
+                spelling[from + at]
+            } else {
+                b':'
+            };
+            block.mask[at] = if byte.is_ascii_alphabetic() {
                 !0x20
             } else {
                 !0
             };
-            block.text[at] = spelling[from + at] & block.mask[at];
+            block.text[at] = byte & block.mask[at];
             at += 1;
         }
         block
@@ -173,52 +179,70 @@ impl Block {
     }
 }
 
-static PATTERNS: [Pattern; SPELLINGS.len()] = {
-    let none = Block::new(b"", 0);
-    let mut patterns = [Pattern {
-        head: none,
-        tail: none,
-        len: 0,
-        name: HeaderName::Other,
-    }; SPELLINGS.len()];
+/// The first 16 bytes of each name.
+static HEADS: [Block; HeaderName::COUNT] = blocks(false);
+
+/// The last 16 bytes of each name that has as many.
+static TAILS: [Block; HeaderName::COUNT] = blocks(true);
+
+const fn blocks(tails: bool) -> [Block; HeaderName::COUNT] {
+    let mut blocks = [Block::new(b"", 0); HeaderName::COUNT];
     let mut i = 0;
-    while i < SPELLINGS.len() {
-        let (spelling, name) = (SPELLINGS[i].0.as_bytes(), SPELLINGS[i].1);
+    while i < NAMED.len() {
+        let spelling = NAMED[i].as_str().as_bytes();
         assert!(spelling.len() <= 2 * BLOCK);
-        let tail = Block::new(spelling, spelling.len().saturating_sub(BLOCK));
-        patterns[i] = Pattern {
-            head: Block::new(spelling, 0),
-            tail,
-            len: spelling.len() as u8,
-            name,
+        let from = if tails {
+            spelling.len().saturating_sub(BLOCK)
+        } else {
+            0
         };
+        blocks[NAMED[i] as usize] = Block::new(spelling, from);
         i += 1;
     }
-    patterns
-};
-
-#[inline(always)]
-const fn slot_of(token: &[u8]) -> u8 {
-    let first = (token[0] | 0x20) as usize;
-    let last = (token[token.len() - 1] | 0x20) as usize;
-    // Factors under which the common names do not collide.
-    token.len().wrapping_mul(5).wrapping_add(first + 8 * last) as u8
+    blocks
 }
 
-/// An open-addressed table of positions in `SPELLINGS`.
-static SLOTS: [u8; 256] = {
-    let mut slots = [u8::MAX; 256];
+/// What tells the names apart, in any case: the first two bytes, the last and the length.
+#[inline(always)]
+const fn key_of(token: &[u8], first: [u8; 2]) -> u32 {
+    let last = (token[token.len() - 1] as u32) << 16;
+    u16::from_le_bytes(first) as u32 | last | (token.len() as u32) << 24 | 0x20_20_20
+}
+
+const SLOT_BITS: u32 = 9;
+
+#[inline(always)]
+const fn slot_of(key: u32, factor: u32) -> usize {
+    (key.wrapping_mul(factor) >> (u32::BITS - SLOT_BITS)) as usize
+}
+
+/// The name in each slot, unless two would share one.
+const fn slots_under(factor: u32) -> Option<[HeaderName; 1 << SLOT_BITS]> {
+    let mut slots = [HeaderName::Other; 1 << SLOT_BITS];
     let mut i = 0;
-    while i < SPELLINGS.len() {
-        let mut slot = slot_of(SPELLINGS[i].0.as_bytes());
-        while slots[slot as usize] != u8::MAX {
-            slot = slot.wrapping_add(1);
+    while i < NAMED.len() {
+        let spelling = NAMED[i].as_str().as_bytes();
+        let slot = slot_of(key_of(spelling, [spelling[0], spelling[1]]), factor);
+        if !matches!(slots[slot], HeaderName::Other) {
+            return None;
         }
-        slots[slot as usize] = i as u8;
+        slots[slot] = NAMED[i];
         i += 1;
     }
-    slots
+    Some(slots)
+}
+
+/// Makes the hash perfect. The search does not end if two names have the same key.
+const FACTOR: u32 = {
+    const GOLDEN_RATIO: u32 = 0x9E37_79B9;
+    let mut factor = GOLDEN_RATIO;
+    while slots_under(factor).is_none() {
+        factor = factor.wrapping_mul(GOLDEN_RATIO);
+    }
+    factor
 };
+
+static SLOTS: [HeaderName; 1 << SLOT_BITS] = slots_under(FACTOR).unwrap();
 
 /// A set of header names, tested in one instruction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -272,8 +296,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_spelling_is_found_in_any_case() {
-        for &(spelling, name) in SPELLINGS {
+    fn every_spelling_is_found_in_any_case_and_nothing_near_it() {
+        let compact = [("i", HeaderName::CallId), ("x", HeaderName::SessionExpires)];
+        for (spelling, name) in NAMED
+            .iter()
+            .map(|&name| (name.as_str(), name))
+            .chain(compact)
+        {
             for text in [
                 spelling.to_owned(),
                 spelling.to_uppercase(),
@@ -281,8 +310,12 @@ mod tests {
             ] {
                 assert_eq!(HeaderName::from_token(text.as_bytes()), name);
             }
-            let longer = format!("{spelling}x");
-            assert_eq!(HeaderName::from_token(longer.as_bytes()), HeaderName::Other);
+            for at in 0..=spelling.len() {
+                for (other, end) in [("_", at), (":", at), ("_", spelling.len().min(at + 1))] {
+                    let text = [&spelling[..at], other, &spelling[end..]].concat();
+                    assert_eq!(HeaderName::from_token(text.as_bytes()), HeaderName::Other);
+                }
+            }
         }
     }
 }

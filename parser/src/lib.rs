@@ -20,18 +20,21 @@
 //! # Ok::<(), mayday_sip::ParseError>(())
 //! ```
 
-#![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
 mod address;
 mod cseq;
 mod error;
+mod fields;
 mod framer;
+mod header;
 mod header_name;
+mod line_ends;
 mod list;
 mod message;
 mod method;
 mod multipart;
+mod plain_fields;
 mod scan;
 mod sdp;
 mod splice;
@@ -43,10 +46,12 @@ mod via;
 pub use address::NameAddr;
 pub use cseq::CSeq;
 pub use error::{ErrorKind, ParseError};
+pub use fields::MAX_HEADERS;
 pub use framer::{Frame, Framer};
+pub use header::Header;
 pub use header_name::{HeaderName, HeaderSet};
 pub use list::{List, Param, Params};
-pub use message::{Header, MAX_HEADERS, MAX_MESSAGE_BYTES, Message};
+pub use message::{MAX_MESSAGE_BYTES, Message};
 pub use method::Method;
 pub use multipart::{MediaType, Multipart, Part};
 pub use scan::{parse_decimal, unescape};

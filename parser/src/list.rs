@@ -1,7 +1,7 @@
 //! Comma-separated values and semicolon-separated parameters (RFC 3261 7.3.1).
 
-use crate::scan::{quoted_len, trim};
-use crate::vector::find;
+use crate::scan::{quoted_len, trim, trim_start};
+use crate::vector::{find, find_space_or};
 
 /// The values of a comma-separated list, trimmed. A comma in quotes or angle brackets is text,
 /// and empty values are left out.
@@ -22,7 +22,7 @@ impl<'a> List<'a> {
     pub fn rest(&self) -> &'a [u8] {
         let mut rest = trim(self.rest);
         while let [b',', more @ ..] = rest {
-            rest = more.trim_ascii_start();
+            rest = trim_start(more.strip_prefix(b" ").unwrap_or(more));
         }
         rest
     }
@@ -126,17 +126,39 @@ impl<'a> Params<'a> {
     #[inline(always)]
     pub fn get(&self, name: &str) -> Option<Param<'a>> {
         let mut params = self.clone();
-        loop {
+        // Spares the call to `next` for the end of the run.
+        while !params.rest.is_empty() {
             let param = params.next()?;
             if param.is(name) {
                 return Some(param);
             }
         }
+        None
     }
 
     /// The parameters not yet returned, as written.
     pub fn as_bytes(&self) -> &'a [u8] {
         self.rest
+    }
+
+    /// The first parameter, if it has its semicolon and neither quotes nor white space.
+    #[inline(always)]
+    fn first_plain(&self) -> Option<Param<'a>> {
+        let text = self.rest.strip_prefix(b";")?;
+        let (name, rest) = text.split_at(find_space_or(*b";\"=", text).unwrap_or(text.len()));
+        let (value, rest) = match rest {
+            [b'=', text @ ..] => text.split_at(find_space_or(*b";\"", text).unwrap_or(text.len())),
+            _ => rest.split_at(0),
+        };
+        let raw = &self.rest[..self.rest.len() - rest.len()];
+        matches!(rest, [] | [b';', ..]).then_some(Param { name, value, raw })
+    }
+
+    #[inline(never)]
+    fn next_of_any_kind(&mut self) -> Option<Param<'a>> {
+        let (raw, rest) = (self.rest).split_at(self.next_semicolon().unwrap_or(self.rest.len()));
+        self.rest = rest;
+        Some(Param::new(raw))
     }
 
     #[inline(always)]
@@ -160,10 +182,10 @@ impl<'a> Iterator for Params<'a> {
         if self.rest.is_empty() {
             return None;
         }
-        let (raw, rest) = self
-            .rest
-            .split_at(self.next_semicolon().unwrap_or(self.rest.len()));
-        self.rest = rest;
-        Some(Param::new(raw))
+        let Some(param) = self.first_plain() else {
+            return self.next_of_any_kind();
+        };
+        self.rest = &self.rest[param.raw.len()..];
+        Some(param)
     }
 }

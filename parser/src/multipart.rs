@@ -2,7 +2,7 @@
 
 use memchr::memchr;
 
-use crate::message::{Extent, split_name};
+use crate::header::{Extent, split_name};
 use crate::scan::strip_prefix_ignore_case;
 use crate::{HeaderName, Params};
 

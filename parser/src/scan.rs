@@ -1,8 +1,6 @@
 //! Character classes and small scanners (RFC 3261 25.1).
 
-use memchr::memchr2;
-
-use crate::vector::find_not_alphanumeric_or;
+use crate::vector::{find, find_not_alphanumeric_or};
 
 static TOKEN: [bool; 256] = {
     let mut table = [false; 256];
@@ -31,6 +29,19 @@ pub(crate) fn trim(bytes: &[u8]) -> &[u8] {
     }
 }
 
+/// `trim_ascii_start`, but quick where there is nothing to trim.
+#[inline(always)]
+pub(crate) fn trim_start(bytes: &[u8]) -> &[u8] {
+    #[cold]
+    fn trim_slowly(bytes: &[u8]) -> &[u8] {
+        bytes.trim_ascii_start()
+    }
+    match bytes {
+        [..=b' ', ..] => trim_slowly(bytes),
+        _ => bytes,
+    }
+}
+
 /// Splits off the leading token, which may be empty.
 #[inline]
 pub(crate) fn split_token(bytes: &[u8]) -> (&[u8], &[u8]) {
@@ -39,34 +50,31 @@ pub(crate) fn split_token(bytes: &[u8]) -> (&[u8], &[u8]) {
 }
 
 /// Splits off the leading hostname or IPv4 address, which may be empty.
-#[inline]
+#[inline(always)]
 pub(crate) fn split_hostname(bytes: &[u8]) -> (&[u8], &[u8]) {
     // `_` is no part of a hostname, but is found in them.
     bytes.split_at(find_not_alphanumeric_or(*b"-._", bytes).unwrap_or(bytes.len()))
 }
 
-/// Splits off the leading digits, with their value if there are some and it fits.
+/// The value of the leading digits, if there are some and it fits, and then what follows them.
 #[inline(always)]
 pub(crate) fn split_decimal(bytes: &[u8]) -> (Option<u32>, &[u8]) {
-    const TOO_LARGE: u64 = 1 << 32;
-    let (mut value, mut rest) = (0, bytes);
+    let (mut value, mut rest) = (0u64, bytes);
     while let [digit @ b'0'..=b'9', more @ ..] = rest {
-        value = (10 * value + u64::from(digit - b'0')).min(TOO_LARGE);
+        value = 10 * value + u64::from(digit - b'0');
         rest = more;
+        if value > u32::MAX.into() {
+            return (None, rest);
+        }
     }
-    (
-        u32::try_from(value)
-            .ok()
-            .filter(|_| rest.len() < bytes.len()),
-        rest,
-    )
+    ((rest.len() < bytes.len()).then_some(value as u32), rest)
 }
 
 /// What follows `separator`, with white space allowed around it.
 #[inline]
 pub(crate) fn after_separator(bytes: &[u8], separator: u8) -> Option<&[u8]> {
-    let rest = bytes.trim_ascii_start().strip_prefix(&[separator])?;
-    Some(rest.trim_ascii_start())
+    let rest = trim_start(bytes).strip_prefix(&[separator])?;
+    Some(trim_start(rest))
 }
 
 #[inline]
@@ -79,7 +87,7 @@ pub(crate) fn strip_prefix_ignore_case<'a>(bytes: &'a [u8], prefix: &[u8]) -> Op
 pub(crate) fn quoted_len(bytes: &[u8]) -> Option<usize> {
     let mut at = 1;
     loop {
-        at += memchr2(b'"', b'\\', bytes.get(at..)?)?;
+        at += find(*b"\"\\", bytes.get(at..)?)?;
         if bytes[at] == b'"' {
             return Some(at + 1);
         }

@@ -28,21 +28,58 @@ pub enum StartLine<'a> {
 }
 
 impl<'a> StartLine<'a> {
-    /// Parses `line`, which has no line end. A request that can still be answered comes with its flaw.
-    #[inline]
-    pub(crate) fn parse(line: &'a [u8]) -> Result<(Self, Option<ParseError>), ParseError> {
+    /// The line that `bytes` starts with, and its length with its line end. A request that can still
+    /// be answered comes with its flaw.
+    #[inline(always)]
+    pub(crate) fn parse(bytes: &'a [u8]) -> Result<(Self, usize, Option<ParseError>), ParseError> {
+        if let Some((line, rest)) = Self::split_plain(bytes) {
+            return Ok((line, bytes.len() - rest.len(), None));
+        }
+        let end = find(*b"\n", bytes).ok_or(ErrorKind::StartLine.at(0))?;
+        let line = &bytes[..end];
+        let (line, flaw) = Self::parse_unusual(line.strip_suffix(b"\r").unwrap_or(line))?;
+        Ok((line, end + 1, flaw))
+    }
+
+    /// Splits off a faultless line with a known method or a status, in one pass.
+    #[inline(always)]
+    fn split_plain(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
+        if let Some(rest) = bytes.strip_prefix(b"SIP/2.0 ") {
+            let [
+                a @ b'1'..=b'6',
+                b @ b'0'..=b'9',
+                c @ b'0'..=b'9',
+                b' ',
+                ref rest @ ..,
+            ] = *rest
+            else {
+                return None;
+            };
+            let digit = |byte: u8| u16::from(byte - b'0');
+            let status = 100 * digit(a) + 10 * digit(b) + digit(c);
+            let (reason, rest) = rest.split_at(find(*b"\r\n", rest)?);
+            return Some((
+                Self::Response { status, reason },
+                rest.strip_prefix(b"\r\n")?,
+            ));
+        }
+        let space = find(*b" ", bytes.first_chunk::<16>()?)?;
+        let (token, rest) = (&bytes[..space], &bytes[space + 1..]);
+        let method = Method::from_token(token);
+        let (uri, rest) = rest.split_at(find_space_or([], rest)?);
+        let rest = rest.strip_prefix(b" SIP/2.0\r\n")?;
+        (method != Method::Extension && !uri.is_empty())
+            .then_some((Self::Request { method, token, uri }, rest))
+    }
+
+    /// `line` has no line end.
+    #[cold]
+    fn parse_unusual(line: &'a [u8]) -> Result<(Self, Option<ParseError>), ParseError> {
         if strip_prefix_ignore_case(line, b"SIP/").is_some() {
             return Ok((Self::parse_response(line)?, None));
         }
         let (token, rest) = split_token(line);
         let method = Method::from_token(token);
-        if let Some([b' ', uri @ ..]) = rest.strip_suffix(b" SIP/2.0")
-            && !token.is_empty()
-            && !uri.is_empty()
-            && find_space_or([], uri).is_none()
-        {
-            return Ok((Self::Request { method, token, uri }, None));
-        }
         let bad = |part| ErrorKind::StartLine.at(offset_in(line, part));
         if token.is_empty() || !rest.first().is_some_and(u8::is_ascii_whitespace) {
             return Err(bad(rest));

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr};
 use crate::scan::{
     after_separator, offset_in, split_decimal, split_hostname, strip_prefix_ignore_case,
 };
-use crate::vector::{find, find_space_or};
+use crate::vector::{find, find_not_hex_or, find_space_or};
 use crate::{ErrorKind, Params, ParseError};
 
 /// A URI. Escapes stay as written; see [`unescape`](crate::unescape).
@@ -62,6 +62,14 @@ impl<'a> Uri<'a> {
     /// Parses a URI that stands without angle brackets.
     #[inline]
     pub fn parse(text: &'a [u8]) -> Result<Self, ParseError> {
+        match SipUri::parse_plain(text) {
+            Some(uri) => Ok(Self::Sip(uri)),
+            None => Self::parse_any(text),
+        }
+    }
+
+    #[inline(never)]
+    fn parse_any(text: &'a [u8]) -> Result<Self, ParseError> {
         if let Some(at) = find_space_or(*b"<>\"", text) {
             return Err(ErrorKind::Uri.at(at));
         }
@@ -106,6 +114,36 @@ impl<'a> Uri<'a> {
 }
 
 impl<'a> SipUri<'a> {
+    /// Reads in one pass a faultless sip URI that has no headers, and whose user, but for a leading
+    /// `+`, could be a hostname.
+    #[inline(always)]
+    fn parse_plain(whole: &'a [u8]) -> Option<Self> {
+        let text = whole.strip_prefix(b"sip:")?;
+        let (user, (host, rest)) = match split_hostname(text.strip_prefix(b"+").unwrap_or(text)) {
+            (_, [b'@', host @ ..]) => (&text[..text.len() - host.len() - 1], split_host(host)?),
+            ([], _) => (&text[..0], split_host(text)?),
+            _ if text.starts_with(b"+") => return None,
+            host_first => (&text[..0], host_first),
+        };
+        let (port, params) = match rest {
+            [b':', digits @ ..] => split_port(digits).map(|(port, rest)| (Some(port), rest))?,
+            _ => (None, rest),
+        };
+        let is_plain = match params {
+            [] | b";lr" => true,
+            [b';', ..] => find_space_or(*b"<>\"@?", params).is_none(),
+            _ => false,
+        };
+        is_plain.then(|| Self {
+            secure: false,
+            user,
+            host,
+            port,
+            params: Params::new(params),
+            headers: &params[params.len()..],
+        })
+    }
+
     #[inline]
     fn parse(whole: &'a [u8], text: &'a [u8], secure: bool) -> Result<Self, ParseError> {
         let (userinfo, rest) = match find(*b"@", text) {
@@ -132,31 +170,39 @@ impl<'a> SipUri<'a> {
 type HostPort<'a> = (&'a [u8], Option<u16>);
 
 /// Splits `host[:port]` off `text`, a slice of `whole`.
-#[inline]
+#[inline(always)]
 pub(crate) fn split_host_port<'a>(
     whole: &[u8],
     text: &'a [u8],
 ) -> Result<(HostPort<'a>, &'a [u8]), ParseError> {
-    let bad_host = ErrorKind::Host.at(offset_in(whole, text));
-    let (host, rest) = if text.starts_with(b"[") {
-        text.split_at(find(*b"]", text).ok_or(bad_host)? + 1)
-    } else {
-        split_hostname(text)
-    };
-    // By characters only, since RFC 5118 4.10 asks to tolerate an extra colon.
-    let is_ipv6 = |byte: &u8| byte.is_ascii_hexdigit() || b":.".contains(byte);
-    match host {
-        [] | [b'[', b']'] => return Err(bad_host),
-        [b'[', inner @ .., b']'] if !inner.iter().all(is_ipv6) => return Err(bad_host),
-        _ => {}
-    }
-    let Some(after_colon) = after_separator(rest, b':') else {
+    let (host, rest) = split_host(text).ok_or(ErrorKind::Host.at(offset_in(whole, text)))?;
+    let Some(digits) = after_separator(rest, b':') else {
         return Ok(((host, None), rest));
     };
-    let (port, rest) = split_decimal(after_colon);
-    let port = port.and_then(|port| u16::try_from(port).ok());
-    let port = port.ok_or(ErrorKind::Port.at(offset_in(whole, after_colon)))?;
+    let (port, rest) = split_port(digits).ok_or(ErrorKind::Port.at(offset_in(whole, digits)))?;
     Ok(((host, Some(port)), rest))
+}
+
+#[inline(always)]
+fn split_host(text: &[u8]) -> Option<(&[u8], &[u8])> {
+    match split_hostname(text) {
+        ([], _) => split_ipv6_reference(text),
+        split => Some(split),
+    }
+}
+
+/// By characters only, since RFC 5118 4.10 asks to tolerate an extra colon.
+#[inline(never)]
+fn split_ipv6_reference(text: &[u8]) -> Option<(&[u8], &[u8])> {
+    let inner = text.strip_prefix(b"[")?;
+    let len = find_not_hex_or(*b":.", inner)?;
+    (len > 0 && inner[len] == b']').then(|| text.split_at(len + 2))
+}
+
+#[inline(always)]
+fn split_port(text: &[u8]) -> Option<(u16, &[u8])> {
+    let (port, rest) = split_decimal(text);
+    Some((port?.try_into().ok()?, rest))
 }
 
 /// The address that `host` spells, with or without brackets; `None` for a name.

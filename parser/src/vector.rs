@@ -30,6 +30,21 @@ pub(crate) fn find_not_alphanumeric_or<const N: usize>(
     others: [u8; N],
     bytes: &[u8],
 ) -> Option<usize> {
+    find_not_digit_or(b'z', others, bytes)
+}
+
+/// The position of the first byte that is no hex digit or one of `others`.
+#[inline(always)]
+pub(crate) fn find_not_hex_or<const N: usize>(others: [u8; N], bytes: &[u8]) -> Option<usize> {
+    find_not_digit_or(b'f', others, bytes)
+}
+
+#[inline(always)]
+fn find_not_digit_or<const N: usize>(
+    last_letter: u8,
+    others: [u8; N],
+    bytes: &[u8],
+) -> Option<usize> {
     let within = |block: u8x16, low: u8, high: u8| {
         let above_low = block - u8x16::splat(low);
         above_low.min(u8x16::splat(high - low)).simd_eq(above_low)
@@ -37,16 +52,20 @@ pub(crate) fn find_not_alphanumeric_or<const N: usize>(
     position(
         bytes,
         |block| {
-            !(within(block | u8x16::splat(0x20), b'a', b'z')
+            !(within(block | u8x16::splat(0x20), b'a', last_letter)
                 | within(block, b'0', b'9')
                 | matches(others, block))
         },
-        |byte| !byte.is_ascii_alphanumeric() && !others.contains(&byte),
+        |byte| {
+            !((b'a'..=last_letter).contains(&(byte | 0x20))
+                || byte.is_ascii_digit()
+                || others.contains(&byte))
+        },
     )
 }
 
 #[inline(always)]
-fn matches<const N: usize>(needles: [u8; N], block: u8x16) -> u8x16 {
+pub(crate) fn matches<const N: usize>(needles: [u8; N], block: u8x16) -> u8x16 {
     needles.iter().fold(u8x16::ZERO, |found, &needle| {
         found | block.simd_eq(u8x16::splat(needle))
     })
@@ -64,15 +83,15 @@ fn position(
         (mask != 0).then(|| mask.trailing_zeros() as usize)
     };
     if let Some(&last) = bytes.last_chunk() {
-        let mut rest = bytes;
-        while let Some((&block, more)) = rest.split_first_chunk() {
-            if let Some(at) = first(block) {
-                return Some(bytes.len() - rest.len() + at);
+        let mut at = 0;
+        while at < bytes.len() - 16 {
+            if let Some(found) = first(*bytes.get(at..at + 16)?.first_chunk()?) {
+                return Some(at + found);
             }
-            rest = more;
+            at += 16;
         }
         // It overlaps what has been searched, where nothing was found.
-        return first(last).map(|at| bytes.len() - 16 + at);
+        return first(last).map(|found| bytes.len() - 16 + found);
     }
     if let (Some(&head), Some(&tail)) = (bytes.first_chunk(), bytes.last_chunk()) {
         let both =
@@ -93,6 +112,10 @@ mod tests {
             for length in [1, 9, 20] {
                 let bytes = vec![byte; length];
                 assert_eq!(find_not_alphanumeric_or(*b"-", &bytes).is_some(), outside);
+                assert_eq!(
+                    find_not_hex_or([], &bytes).is_none(),
+                    byte.is_ascii_hexdigit()
+                );
                 assert_eq!(find_space_or([], &bytes).is_some(), byte <= b' ');
             }
         }

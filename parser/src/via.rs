@@ -1,6 +1,6 @@
 //! One value of the Via header field (RFC 3261 20.42).
 
-use crate::scan::{after_separator, offset_in, split_token, trim};
+use crate::scan::{after_separator, offset_in, split_token, trim, trim_start};
 use crate::uri::split_host_port;
 use crate::{ErrorKind, Params, ParseError};
 
@@ -24,18 +24,14 @@ impl<'a> Via<'a> {
     pub fn parse(value: &'a [u8]) -> Result<Self, ParseError> {
         let bad = |part: &[u8]| ErrorKind::Via.at(offset_in(value, part));
         let text = trim(value);
-        let rest = match text.strip_prefix(b"SIP/2.0/") {
-            Some(rest) => rest.trim_ascii_start(),
-            None => after_separator(split_token(text).1, b'/')
-                .and_then(|version| after_separator(split_token(version).1, b'/'))
-                .ok_or(bad(text))?,
+        let (transport, rest) = match text.strip_prefix(b"SIP/2.0/") {
+            Some(rest @ [b'A'..=b'Z', b'A'..=b'Z', b'A'..=b'Z', b' ', more @ ..]) => {
+                (&rest[..3], more)
+            }
+            _ => split_protocol(text).map_err(bad)?,
         };
-        let (transport, rest) = split_token(rest);
-        if transport.is_empty() {
-            return Err(bad(rest));
-        }
-        let ((host, port), rest) = split_host_port(value, rest.trim_ascii_start())?;
-        let params = rest.trim_ascii_start();
+        let ((host, port), rest) = split_host_port(value, trim_start(rest))?;
+        let params = trim_start(rest);
         if params.first().is_some_and(|&byte| byte != b';') {
             return Err(bad(params));
         }
@@ -51,5 +47,17 @@ impl<'a> Via<'a> {
     #[inline]
     pub fn branch(&self) -> Option<&'a [u8]> {
         self.params.get("branch").map(|branch| branch.value)
+    }
+}
+
+/// The transport and what follows it, or else the part at fault.
+#[cold]
+fn split_protocol(text: &[u8]) -> Result<(&[u8], &[u8]), &[u8]> {
+    let rest = after_separator(split_token(text).1, b'/')
+        .and_then(|version| after_separator(split_token(version).1, b'/'))
+        .ok_or(text)?;
+    match split_token(rest) {
+        ([], rest) => Err(rest),
+        split => Ok(split),
     }
 }

@@ -72,6 +72,13 @@ pub fn value(text: &[u8]) -> usize {
     let raw: Vec<_> = params.clone().map(|param| param.raw).collect();
     assert_eq!(raw.concat(), params.as_bytes());
     let inner = NameAddr::parse(text).map_or(text, |address| address.uri);
+    // Only the usual spellings take the quick way, and the other way must agree with it.
+    if let Some(rest) = inner.strip_prefix(b"sip:") {
+        assert_eq!(Uri::parse(inner), Uri::parse(&[b"SIP:", rest].concat()));
+    }
+    if let Some(rest) = text.strip_prefix(b"SIP/") {
+        assert_eq!(Via::parse(text), Via::parse(&[b"sip/", rest].concat()));
+    }
     let views = views(text, inner);
     for view in &views {
         // `Splice` panics on a slice from elsewhere.

@@ -33,6 +33,40 @@ fn fields_are_found_however_they_are_written() {
 }
 
 #[test]
+fn names_are_given_as_written() {
+    let bytes = request(&format!("{ODD_FIELDS}no colon\r\n"), b"");
+    let (message, _) = Message::parse_tolerant(&bytes).unwrap();
+    let tokens: Vec<_> = message
+        .headers()
+        .map(|header| text(header.token()))
+        .collect();
+    assert_eq!(
+        tokens.join(" "),
+        "t VIA X-Other p-CHARGING-function-addresses v Subject I  Content-Length"
+    );
+}
+
+#[test]
+fn a_message_that_is_read_into_keeps_nothing_of_the_last() {
+    let (first, second) = (
+        request(ODD_FIELDS, b"body"),
+        b"SIP/2.0 200 OK\r\nv: a\r\n\r\n",
+    );
+    let mut message = Message::default();
+    assert_eq!(message.read(&first), Ok(None));
+    assert!(message.read(b"junk\r\n").is_err());
+    assert_eq!(
+        (message.as_bytes(), message.body()),
+        (&first[..], &b"body"[..])
+    );
+    assert_eq!(message.read(second), Ok(None));
+    assert_eq!(message.header_block(), b"v: a\r\n");
+    assert_eq!(message.values(HeaderName::Via).collect::<Vec<_>>(), [b"a"]);
+    assert_eq!(message.value(HeaderName::To), None);
+    assert!(message.body().is_empty() && !message.is_canonical());
+}
+
+#[test]
 fn a_value_is_found_after_a_name_of_any_length() {
     for length in 1..300 {
         let bytes = request(&format!("{}: value\r\n", "q".repeat(length)), b"");

@@ -10,9 +10,9 @@ pub struct Mayday;
 impl Parser for Mayday {
     const NAME: &str = "Mayday";
 
-    fn framing(&self, message: &Bytes, answers: &mut impl Answers) -> Option<()> {
-        let parsed = Message::parse(message);
-        let message = parsed.as_ref().ok()?;
+    fn framing(&self, bytes: &Bytes, answers: &mut impl Answers) -> Option<()> {
+        let mut message = Message::default();
+        (message.read(bytes) == Ok(None)).then_some(())?;
         match message.start_line() {
             StartLine::Request { token, uri, .. } => {
                 answers.put_bytes(token);
@@ -33,9 +33,9 @@ impl Parser for Mayday {
 }
 
 impl TypedParser for Mayday {
-    fn proxy_fields(&self, message: &Bytes, answers: &mut impl Answers) -> Option<()> {
-        let parsed = Message::parse(message);
-        let message = parsed.as_ref().ok()?;
+    fn proxy_fields(&self, bytes: &Bytes, answers: &mut impl Answers) -> Option<()> {
+        let mut message = Message::default();
+        (message.read(bytes) == Ok(None)).then_some(())?;
         match message.start_line() {
             StartLine::Request { token, uri, .. } => {
                 answers.put_bytes(token);
