@@ -73,6 +73,16 @@ fn each_worker_is_pinned_and_has_the_back_end_that_was_asked_for() {
 }
 
 #[test]
+fn frames_go_through_xdp_both_ways_with_that_back_end_alone() {
+    let lab = Lab::with_admin("");
+    carry_calls(&lab);
+    let metrics = lab.http("GET /metrics", &[]).2;
+    let counts = (metrics.lines()).filter(|line| line.starts_with("mayday_xdp_frames_total"));
+    let used = counts.filter(|line| !line.ends_with(" 0"));
+    assert_eq!(used.count(), if uses_af_xdp() { 2 } else { 0 });
+}
+
+#[test]
 fn auto_falls_back_to_epoll_and_says_why() {
     for errno in [libc::EPERM, libc::ENOSYS] {
         let setup = Setup::default().config("node.backend = 'auto'");
@@ -136,6 +146,11 @@ fn an_ordinary_user_can_run_eight_workers() {
     }
     let lab = Setup::default()
         .config("node.workers = 8")
+        .config(if uses_af_xdp() {
+            "node.backend = 'io_uring'"
+        } else {
+            ""
+        })
         .start_with(|config| Proxy::spawn(command, config));
     let status = fs::read_to_string(lab.proxy.process.proc().join("status")).unwrap();
     assert_eq!(status_field(&status, "CapEff:"), "0000000000000000");

@@ -97,7 +97,8 @@ fn the_lab_configuration_carries_calls() {
             .split_once(':')
             .unwrap()
             .0;
-        let config = lab_near(access).replace(":5080", ":5060");
+        let af_xdp = &usual.parse::<toml::Table>().unwrap()["af_xdp"];
+        let config = format!("af_xdp = {af_xdp}\n") + &lab_near(access).replace(":5080", ":5060");
         Proxy::spawn(
             mayday(),
             &config.replace("workers = 1\nbackend = \"io_uring\"", &Setup::node()),

@@ -246,6 +246,7 @@ fn a_tls_server_must_prove_the_name_in_the_uri() {
 
 #[test]
 fn a_name_in_the_hosts_file_needs_no_name_server() {
+    leave_the_host();
     let ecscf = UdpSocket::bind("127.0.0.1:0").unwrap();
     ecscf.set_read_timeout(Some(PATIENCE)).unwrap();
     let port = ecscf.local_addr().unwrap().port();

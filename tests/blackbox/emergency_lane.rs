@@ -26,7 +26,7 @@ fn drops(listener: SocketAddr) -> u64 {
         u32::from_ne_bytes(ip.octets()),
         listener.port()
     );
-    let table = fs::read_to_string("/proc/net/udp").unwrap();
+    let table = fs::read_to_string("/proc/thread-self/net/udp").unwrap();
     let rows = table
         .lines()
         .map(|row| row.split_whitespace().collect::<Vec<_>>());
@@ -43,6 +43,10 @@ fn drops(listener: SocketAddr) -> u64 {
 
 /// Calls `send` until the kernel drops at `listener`.
 fn overflow(listener: SocketAddr, mut send: impl FnMut()) {
+    if uses_af_xdp() {
+        // More than any lane holds. Only the proxy can tell of the drops, and it is stopped.
+        return (0..3000).for_each(|_| send());
+    }
     let before = (0..3).map(|_| drops(listener)).max().unwrap();
     let overflowed = (0..100).any(|_| {
         (0..1000).for_each(|_| send());

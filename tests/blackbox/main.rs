@@ -4,7 +4,7 @@
 //! | Variable | Values | Default |
 //! |---|---|---|
 //! | `MAYDAY_BIN` | the binary under test | built next to this test |
-//! | `MAYDAY_BACKEND` | `auto`, `io_uring`, `epoll` | `auto` |
+//! | `MAYDAY_BACKEND` | `auto`, `io_uring`, `epoll`, `af_xdp` | `auto` |
 //! | `MAYDAY_WORKERS` | a number | 2 |
 //! | `MAYDAY_ACCESS` | `udp`, `tcp`: what handsets use | `tcp` |
 //! | `MAYDAY_CORE` | `udp`, `tcp`: what the core uses | `udp` |

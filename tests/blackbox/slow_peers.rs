@@ -29,7 +29,7 @@ fn has_unread_input(lab: &Lab) -> bool {
         let ip = u32::from_ne_bytes(lab.network.ip(host).octets());
         format!("{ip:08X}:")
     });
-    let table = std::fs::read_to_string("/proc/net/tcp").unwrap();
+    let table = std::fs::read_to_string("/proc/thread-self/net/tcp").unwrap();
     table.lines().any(|row| {
         let row: Vec<_> = row.split_whitespace().collect();
         ours.iter().any(|ip| row[1].starts_with(ip)) && !row[4].ends_with(":00000000")

@@ -72,7 +72,7 @@ fn try_all(cases: Vec<cases::Case>) {
 
 /// Whatever was sent toward a foreign IPv4 address. The proxy has no IPv6 socket.
 fn packets_without_route() -> u64 {
-    let counters = fs::read_to_string("/proc/net/snmp").unwrap();
+    let counters = fs::read_to_string("/proc/thread-self/net/snmp").unwrap();
     let mut rows = counters.lines().map(str::split_whitespace);
     let mut columns = rows.next().unwrap().zip(rows.next().unwrap());
     let (_, count) = columns.find(|&(name, _)| name == "OutNoRoutes").unwrap();

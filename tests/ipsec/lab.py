@@ -25,6 +25,7 @@ SHORT_TIMERS = {"timers.t1": "125ms"}
 
 class Lab:
     port_pc, port_ps = 5100, 6100
+    queues = 1
     core, scscf_address, ecscf_address = MAYDAY, SCSCF, ECSCF
 
     def __init__(self, test, prefix):
@@ -51,7 +52,7 @@ class Lab:
         if self.prefix == LOOPBACK:
             return "lo"
         self.radio = self.namespace()
-        self.network.join("access0", self.radio, "radio0")
+        self.network.join("access0", self.radio, "radio0", self.queues)
         self.add_address(self.network, "access0", self.access)
         return "radio0"
 

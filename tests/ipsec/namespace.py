@@ -41,11 +41,12 @@ class Namespace:
             )
         assert done.returncode == 0, f"{commands}: {done.stderr}"
 
-    def join(self, device, peer, peer_device):
+    def join(self, device, peer, peer_device, queues=1):
+        options = f"mtu 1500 numrxqueues {queues} numtxqueues {queues}"
         # With equal indexes, the kernel may take a second to notice the carrier.
         self.ip(
-            f"link add {device} index 100 mtu 1500 type veth peer name {peer_device} index 101"
-            f" mtu 1500 netns /proc/self/fd/{peer.descriptor}",
+            f"link add {device} index 100 {options} type veth peer name {peer_device} index 101"
+            f" {options} netns /proc/self/fd/{peer.descriptor}",
             f"link set {device} up",
             peer=peer,
         )

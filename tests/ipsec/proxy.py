@@ -9,13 +9,16 @@ from pathlib import Path
 
 from metrics import StateMetrics
 
+BACKEND = os.environ.get("MAYDAY_BACKEND", "auto")
+
 
 class Proxy(StateMetrics):
     def __init__(self, events, namespace, folder, config, wrapper=()):
         self.events, self.namespace = events, namespace
         self.log_file = Path(folder, "mayday.log")
         config = {
-            "node.backend": os.environ.get("MAYDAY_BACKEND", "auto"),
+            "node.backend": BACKEND,
+            "af_xdp.interfaces": ["access0"],
             "node.workers": int(os.environ.get("MAYDAY_WORKERS", "2")),
         } | config
         self.workers = config["node.workers"]

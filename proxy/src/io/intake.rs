@@ -42,7 +42,7 @@ const SHORT: Quotas = Quotas {
 const SHORT_FOR: Duration = Duration::from_secs(2);
 
 /// Below this backlog the delay is not asked for: the first asking makes the kernel stamp every packet.
-const LEAST_BACKLOG_BYTES: u32 = 256 << 10;
+pub(super) const LEAST_BACKLOG_BYTES: u32 = 256 << 10;
 
 /// The wait in a lane of new requests that stays full.
 const STANDING_DELAY: Duration = Duration::from_millis(100);

@@ -3,14 +3,17 @@
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use crossbeam::channel::Receiver;
 use crossbeam::queue::{ArrayQueue, SegQueue};
 
 use super::Bell;
 use super::inherited::Stray;
+use super::intake::LEAST_BACKLOG_BYTES;
 use super::pause::Order;
 use crate::engine::{Engine, Handover};
+use crate::overload::Backlog;
 use crate::time::Time;
 
 /// Messages that may wait for one worker, emergency and other.
@@ -76,6 +79,16 @@ impl Mailbox {
         let handover = queue.messages.pop()?;
         queue.bytes.fetch_sub(handover.bytes.len(), Relaxed);
         Some(handover)
+    }
+
+    /// That of other than emergency work, of which what is being taken has waited for `delay`.
+    pub(super) fn backlog(&self, delay: Duration) -> Backlog {
+        let is_worth_shedding = self.lanes[1].bytes.load(Relaxed) >= LEAST_BACKLOG_BYTES as usize;
+        let eighths = self.eighths();
+        match is_worth_shedding {
+            true => Backlog { delay, eighths },
+            false => Backlog::default(),
+        }
     }
 
     /// How full the queue of other than emergency work is, in eighths.

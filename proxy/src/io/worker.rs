@@ -19,7 +19,7 @@ use crate::engine::{HandoverKind, Outbox, Transmit};
 use crate::flow::{Flow, Transport, WorkerId};
 use crate::ipsec::Esp;
 use crate::metrics::Reason;
-use crate::overload::{Backlog, Gauge, Outcome, Pressure, Turn};
+use crate::overload::{Gauge, Outcome, Pressure, Turn};
 use crate::state::codec::Clock;
 use crate::time::Time;
 
@@ -227,10 +227,7 @@ impl<'a> Worker<'a> {
                 self.open_esp(flow, &handover.bytes);
                 continue;
             }
-            let backlog = Backlog {
-                delay: now - handover.posted,
-                eighths: mailbox.eighths(),
-            };
+            let backlog = mailbox.backlog(now - handover.posted);
             self.driver.set_pressure(match emergency {
                 true => Pressure::NONE,
                 false => self.handover_gauge.observe(now, backlog),

@@ -135,7 +135,7 @@ impl Setup {
 
     /// Failover is slow and there are no probes, so that only a test of them meets either.
     fn usual_config(&self, network: &Network, access: SocketAddr) -> String {
-        let node = Self::node();
+        let (node, interface) = (Self::node(), network.interface());
         let (core, name_server) = (self.core, network.name_server());
         let trusted = if self.core_ipv6 {
             "::1/128".into()
@@ -147,6 +147,8 @@ impl Setup {
             [node]
             domain = "{HOME}"
             {node}
+            [af_xdp]
+            interfaces = ["{interface}"]
             [access]
             listen = ["udp:{access}", "tcp:{access}"]
             security = ["ip"]

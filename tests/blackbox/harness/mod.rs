@@ -12,6 +12,7 @@ mod network;
 mod party;
 mod process;
 mod sip;
+mod wire;
 
 use std::time::{Duration, Instant};
 
@@ -25,6 +26,7 @@ pub(crate) use network::{Network, Transport};
 pub(crate) use party::Party;
 pub(crate) use process::{Process, Proxy, mayday};
 pub(crate) use sip::{Sip, host_port, parameter, unique, uri_of};
+pub(crate) use wire::{leave_the_host, uses_af_xdp};
 
 /// The wait for something that must come. It is shorter than the standard Timer B, so whatever
 /// comes in time did not wait for that timer.

@@ -5,6 +5,8 @@ use std::fmt;
 use std::hash::{BuildHasher, RandomState};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
+use super::wire;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Transport {
     Udp,
@@ -47,7 +49,8 @@ pub(crate) struct Network {
 
 impl Network {
     pub(crate) fn claim() -> Self {
-        (0..100)
+        wire::leave_the_host();
+        let network = (0..100)
             .find_map(|_| {
                 let [a, b] = random().to_be_bytes();
                 let prefix = [128 + a % 72, b];
@@ -57,7 +60,14 @@ impl Network {
                     claims: vec![claim].into(),
                 })
             })
-            .expect("no free block of loopback addresses")
+            .expect("no free block of loopback addresses");
+        wire::lay(&network);
+        network
+    }
+
+    /// The proxy's end of the [`wire`], which only AF_XDP has.
+    pub(crate) fn interface(&self) -> String {
+        format!("lab{}-{}", self.prefix[0], self.prefix[1])
     }
 
     pub(crate) fn ip(&self, host: u8) -> Ipv4Addr {
@@ -92,7 +102,7 @@ const PORT_CLAIMS: Ipv4Addr = Ipv4Addr::new(127, 255, 0, 1);
 
 fn is_bound_for_ipv6(port: u16) -> bool {
     ["udp6", "tcp6"].iter().any(|table| {
-        let sockets = std::fs::read_to_string(format!("/proc/net/{table}")).unwrap();
+        let sockets = std::fs::read_to_string(format!("/proc/thread-self/net/{table}")).unwrap();
         sockets.contains(&format!(":{port:04X} "))
     })
 }

@@ -106,9 +106,11 @@ impl Assembler {
         self.labels[label.0]
     }
 
-    /// Whether a jump may land on the step with `index`.
-    pub(super) fn is_target(&self, index: usize) -> bool {
-        self.labels.contains(&index)
+    /// By step: whether a jump may land on it.
+    pub(super) fn targets(&self) -> Vec<bool> {
+        let mut targets = vec![false; self.steps.len() + 1];
+        self.labels.iter().for_each(|&step| targets[step] = true);
+        targets
     }
 
     pub(super) fn load(&mut self, load: Load) {

@@ -13,7 +13,7 @@ use libc::{
     sock_filter,
 };
 
-use super::bpf::{Assembler, Step, Test};
+use super::bpf::{Step, Test};
 use super::ebpf::{
     self, A, ALU64, EXIT, FRAME, Instruction, JLT, JMP32, JNE, MAP_LOOKUP_ELEM, MOV, PACKET, X,
     add, aim, call, copy, instruction, map_and_key, map_argument, set, skip, stored,
@@ -62,10 +62,11 @@ pub(in crate::io) fn load_xdp(
     let mut code = vec![copy(PACKET, 1), call(GET_BUFF_LEN), copy(LENGTH, A)];
     let clear = |place| instruction(BPF_ST | BPF_MEM | BPF_W, FRAME, 0, stored(place), 0);
     code.extend([FIRST_SOCKET, FIRST_SHED, WAS_TAGGED, WORD].map(clear));
-    let mut writer = Writer::default();
+    let (mut writer, targets) = (Writer::default(), asm.targets());
     let limiter = (buckets.as_raw_fd(), copy(2, LENGTH));
     ebpf::translate(&asm, limiter, &mut code, |index, code| {
-        writer.write(&asm, index, code)
+        let before = index.checked_sub(1).filter(|_| !targets[index]);
+        writer.write(asm.steps[index], before.map(|it| asm.steps[it]), code)
     })?;
     land(&mut code, &writer.returns)?;
     writer.admit(&mut code, gates, sockets);
@@ -92,18 +93,17 @@ struct Writer {
 }
 
 impl Writer {
-    /// Returns false for a step that is the same as for a socket.
-    fn write(&mut self, asm: &Assembler, index: usize, code: &mut Vec<Instruction>) -> bool {
-        let mut before = None;
-        match asm.is_target(index) {
-            true => (self.tested, self.proved) = (0, 0),
-            false => before = index.checked_sub(1).map(|index| asm.steps[index]),
+    /// Returns false for a step that is the same as for a socket. `before` is the step that always
+    /// runs before it, if there is one.
+    fn write(&mut self, step: Step, before: Option<Step>, code: &mut Vec<Instruction>) -> bool {
+        if before.is_none() {
+            (self.tested, self.proved) = (0, 0);
         }
         let operand_before = |wanted: u32| match before {
             Some(Step::Plain(plain)) if u32::from(plain.code) == wanted => Some(plain.k),
             _ => None,
         };
-        match asm.steps[index] {
+        match step {
             Step::Plain(plain) => {
                 return self.write_plain(plain, operand_before(BPF_LDX | BPF_IMM), code);
             }

@@ -166,3 +166,60 @@ impl Writer<'_> {
 fn number(bytes: &[u8], offset: usize) -> Option<u16> {
     field(bytes, offset).map(u16::from_be_bytes)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn frame(source: &str, destination: &str, vlan: Option<u16>, payload: &[u8]) -> Vec<u8> {
+        let headers = Headers {
+            next_hop: [1; 6],
+            own: [2; 6],
+            vlan,
+            source: source.parse().unwrap(),
+            destination: destination.parse().unwrap(),
+            class: 0,
+            identification: 0,
+        };
+        let mut chunk = [0xAA; CHUNK];
+        let length = headers.write(payload, &mut chunk);
+        chunk[..length].to_vec()
+    }
+
+    #[test]
+    fn a_tag_stands_between_the_addresses_and_the_ethertype() {
+        let [plain, tagged] = [None, Some(0x123)]
+            .map(|vlan| frame("192.0.2.1:5060", "192.0.2.2:5060", vlan, &[7; 99]));
+        assert_eq!(
+            tagged,
+            [&plain[..12], &[0x81, 0, 1, 0x23], &plain[12..]].concat()
+        );
+    }
+
+    #[test]
+    fn a_short_frame_is_padded_with_zeros() {
+        let frame = frame("192.0.2.1:5060", "192.0.2.2:5060", None, b"\r\n");
+        assert_eq!(frame[44..], [0; 16]);
+        assert_eq!(open(&frame).unwrap().1, b"\r\n");
+    }
+
+    #[test]
+    fn no_changed_bit_or_cut_gives_another_datagram() {
+        for (source, destination) in [
+            ("192.0.2.1:5060", "192.0.2.2:5062"),
+            ("[2001:db8::1]:5060", "[2001:db8::2]:5062"),
+        ] {
+            let whole = frame(source, destination, None, &[7; 99]);
+            let sent = (source.parse().unwrap(), &[7; 99][..]);
+            assert_eq!(open(&whole), Some(sent));
+            for at in 0..whole.len() {
+                assert_eq!(open(&whole[..at]), None);
+                for bit in 0..8 {
+                    let mut changed = whole.clone();
+                    changed[at] ^= 1 << bit;
+                    assert!(open(&changed).is_none_or(|it| it == sent), "{at} {bit}");
+                }
+            }
+        }
+    }
+}

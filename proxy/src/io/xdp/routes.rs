@@ -250,3 +250,71 @@ fn bits(ip: IpAddr) -> u128 {
         IpAddr::V6(ip) => ip.to_bits(),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn of(prefix: &str) -> Span {
+        let network: ipnet::IpNet = prefix.parse().unwrap();
+        span(Some(network.addr()), network.prefix_len())
+    }
+
+    #[test]
+    fn the_first_rule_and_the_longest_prefix_win() {
+        let rule = |from, to, table| Rule {
+            ipv4: true,
+            from: of(from),
+            to: of(to),
+            table,
+        };
+        // A route's MTU tells which it is.
+        let route = |prefix, table, mtu| Route {
+            ipv4: true,
+            table,
+            span: of(prefix),
+            metric: 0,
+            is_exception: mtu == 0,
+            hops: Arc::new([Hop {
+                interface: 0,
+                device: 0,
+                mac: [0; 6],
+                vlan: None,
+                mtu,
+                gateway: None,
+            }]),
+        };
+        let all = "0.0.0.0/0";
+        let rules = [
+            rule("192.0.2.2/32", all, None),
+            rule(all, "10.9.0.0/16", None),
+            rule("192.0.2.0/24", "10.1.0.0/17", Some(7)),
+            rule(all, all, Some(254)),
+        ];
+        let routes = [
+            route("10.0.0.7/32", 254, 0),
+            route("10.1.0.0/24", 254, 1),
+            route("10.2.0.0/24", 254, 2),
+            route("10.1.0.0/16", 7, 3),
+            route("10.0.0.0/8", 254, 4),
+            route("10.0.0.0/8", 254, 5),
+            route(all, 254, 6),
+        ];
+        let table = Routes(vec![flatten([192, 0, 2, 1].into(), &rules, &routes)]);
+        for (to, expected) in [
+            ("9.255.255.255", Some(6)),
+            ("10.0.0.7", None),
+            ("10.0.0.8", Some(4)),
+            ("10.1.0.1", Some(3)),
+            ("10.1.128.0", Some(4)),
+            ("10.2.0.255", Some(2)),
+            ("10.2.1.0", Some(4)),
+            ("10.9.0.1", None),
+            ("11.0.0.0", Some(6)),
+            ("224.0.0.1", None),
+        ] {
+            let hop = table.hops(ListenerId(0), to.parse().unwrap()).next();
+            assert_eq!(hop.map(|hop| hop.mtu), expected, "{to}");
+        }
+    }
+}
