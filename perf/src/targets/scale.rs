@@ -156,7 +156,7 @@ fn probe(generator: &mut Generator, length: Duration) -> Result<()> {
     let start = Instant::now();
     while start.elapsed() < length {
         generator.call_once(Kind::Registration)?;
-        generator.idle(PROBE_GAP)?;
+        thread::sleep(PROBE_GAP);
     }
     Ok(())
 }

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use tempfile::NamedTempFile;
 
-const KAMAILIO_CONFIG: &str = include_str!("../../kamailio.cfg");
+use crate::kamailio_config;
 
 struct Outcome {
     success: bool,
@@ -37,9 +37,9 @@ fn targets(arguments: &[&str]) -> Outcome {
 
 /// Breaks Kamailio's configuration in one place, and expects the run to fail with `complaint`.
 fn assert_caught(calls: &str, original: &str, replacement: &str, complaint: &str) {
-    assert!(KAMAILIO_CONFIG.contains(original), "{original}");
+    assert!(kamailio_config().contains(original), "{original}");
     let config = NamedTempFile::new().unwrap();
-    fs::write(&config, KAMAILIO_CONFIG.replace(original, replacement)).unwrap();
+    fs::write(&config, kamailio_config().replace(original, replacement)).unwrap();
     let config = config.path().to_str().unwrap();
     let Outcome { success, text } = targets(&[
         "--proxies=kamailio",

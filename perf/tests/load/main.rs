@@ -2,3 +2,8 @@
 
 mod checks;
 mod run;
+
+/// With small hash tables, since clearing the large ones is most of Kamailio's start-up.
+fn kamailio_config() -> String {
+    include_str!("../../kamailio.cfg").replace("size=20", "size=10")
+}

@@ -11,8 +11,9 @@ use std::{env, fs, thread};
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::kamailio_config;
+
 const MAYDAY_CONFIG: &str = include_str!("../../mayday.toml");
-const KAMAILIO_CONFIG: &str = include_str!("../../kamailio.cfg");
 /// A busy machine may cause a retransmission, or make the generator late.
 const LENIENT: &str = "--max-lost-first-try=1000 --min-offered=0";
 
@@ -89,14 +90,15 @@ impl Lab {
 
     /// Kamailio, which does `fault` to each request first.
     fn faulty(fault: &str) -> Self {
-        let config = KAMAILIO_CONFIG.replace("force_rport();", &format!("force_rport(); {fault}"));
+        let config =
+            kamailio_config().replace("force_rport();", &format!("force_rport(); {fault}"));
         // On a busy machine it falls seconds behind, and would answer 408.
         let config = config.replace(r#""fr_timer", 2000"#, r#""fr_timer", 30000"#);
         let lab = Self::empty();
         let mut command = Command::new("kamailio");
         command.env("PATH", env::var("PATH").unwrap() + ":/usr/sbin");
         command.arg("-Y").arg(lab.folder.path());
-        lab.start(command.args(["-DD", "-E", "-m", "256", "-f"]), &config)
+        lab.start(command.args(["-DD", "-E", "-f"]), &config)
     }
 
     fn start(mut self, command: &mut Command, config: &str) -> Self {
