@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use clap::value_parser;
 
 use crate::contender::Contender;
@@ -274,14 +274,16 @@ fn take_turn(all: &mut [Contender], index: usize, kind: Kind, end: Instant) -> R
     let (start, before) = (Instant::now(), all[index].generator.counts().started);
     let machine = cpu::machine_time()?;
     loop {
-        let slice = end.saturating_duration_since(Instant::now()).min(SLICE);
+        let slice = end
+            .saturating_duration_since(Instant::now())
+            .clamp(SLICE / 100, SLICE);
         all[index].with(|generator, _| generator.call(kind, slice))?;
         for contender in &mut *all {
             contender.with(|generator, _| generator.poll())?;
         }
         let calls = all[index].generator.counts().started - before;
-        if Instant::now() >= end {
-            ensure!(calls > 0, "no call was made; raise --turn");
+        // On a busy machine a short turn is stretched until it has had a call.
+        if Instant::now() >= end && calls > 0 {
             return Ok(Turn {
                 calls: calls as f64,
                 elapsed: start.elapsed().as_secs_f64(),
