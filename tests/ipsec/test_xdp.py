@@ -26,6 +26,8 @@ CONFIG = {
     # Nothing is repeated, so frames can be counted.
     "timers.t1": "4s",
 }
+# Its capabilities, and one in place of its LimitMEMLOCK. The verifier is stricter with these.
+AS_THE_UNIT = ["setpriv", "--bounding-set=-all,+bpf,+net_admin,+net_raw,+ipc_lock"]
 # Sends a message from 16 ports until its input is closed, or for 30 s.
 FLOODER = """
 import select, socket, sys, time
@@ -111,10 +113,10 @@ class SeveralQueues(XdpLab):
 class XdpTest(unittest.TestCase):
     prefix = IPV4
 
-    def start(self, config=None, kind=XdpLab, wrapper=()):
+    def start(self, config=None, kind=XdpLab):
         lab = kind(self, self.prefix)
         config = CONFIG | {"node.workers": 1} | (config or {})
-        self.assertTrue(lab.spawn(config, wrapper).starts(), lab.proxy.log())
+        self.assertTrue(lab.spawn(config, AS_THE_UNIT).starts(), lab.proxy.log())
         self.addCleanup(lab.finish)
         return lab
 
@@ -311,6 +313,51 @@ class Overload(XdpTest):
         shed = [lab.shed(lane) for lane in ("emergency", "in_progress", "new", "register")]
         self.assertEqual(shed, [0, 0, 3000 - 2048, 3001 - 2048])
 
+    def test_the_lanes_are_those_of_the_sockets(self):
+        numbers = ["112", "123456789012", *map(str, range(7000, 7400))]
+        config = {f"emergency.numbers.{number}": "sos" for number in numbers}
+        listeners = [f"udp:{self.prefix}10:5060", f"udp:[{IPV6}10]:5060"]
+        lab = XdpLab(self, self.prefix)
+        lab.network.add_address(lab.events, "access0", f"{IPV6}10", 64)
+        config |= {"access.listen": listeners, "limits.source_rate": 0, "node.workers": 1}
+        self.assertTrue(lab.spawn(CONFIG | config, AS_THE_UNIT).starts(), lab.proxy.log())
+        sender = Caller(lab)
+        sender.ask()
+
+        def starting(*lines):
+            return [f"{line} SIP/2.0\r\n".ljust(100, "x") for line in lines]
+
+        def holding(start, text, offsets, after):
+            return [start.ljust(offset, "x") + text + "x" * after for offset in offsets]
+
+        emergency = starting(
+            "INVITE urn:service:sos",
+            "MESSAGE URN:Service:SOS.police",
+            "INVITE <urn:service:sos>",
+            "SUBSCRIBE sip:urn%3aservice%3Asos@h",
+            "OPTIONS sips:7399;phone-context=x@h",
+            "INVITE TEL:(1)-1.2",
+            "INVITE sip:%31%31%32@h",
+            "INVITE tel:+1-234-%35678-9012",
+        )
+        for after in (8, 200):
+            emergency += holding("INVITE sip:h ", "_" * 11, range(100, 1260, 13), after)
+            emergency += holding("REGISTER sip:h ", ";sos>", range(100, 1000, 13), after)
+        new = starting("INVITE tel:1120", "INVITE tel:%3112%30", "INVITE urn:service:test.sos")
+        new += holding("INVITE sip:h ", "___", range(0, 1400, 7), 0)
+        register = starting("CANCEL sip:h") + holding("REGISTER ", ";so", range(96, 1400, 7), 0)
+        full = starting("INVITE sip:h", "REGISTER sip:h") * 2048
+
+        def send():
+            for message in full + emergency + new + register:
+                sender.channel.send(message.encode())
+
+        taken = lab.frames()[0] + len(full) + len(emergency)
+        self.stopped(lab, send)
+        lab.events.until("every frame", lambda: lab.frames()[0] == taken)
+        self.assertEqual([lab.shed("new"), lab.shed("register")], [len(new), len(register)])
+        lab.finish()
+
     def test_no_emergency_call_is_lost_in_a_flood(self):
         # Three workers on one queue, so that some calls are handed over.
         lab = self.start({"node.workers": 3, "limits.source_rate": 0})
@@ -402,12 +449,6 @@ class Host(XdpTest):
         self.assertNotIn("xdp", lab.shown("link", "show", "access0"))
         self.assertTrue(lab.spawn(CONFIG | {"node.workers": 1}).starts(), lab.proxy.log())
         lab.await_counts(caller.ask, [1, 1])
-
-    def test_the_capabilities_of_the_unit_are_enough(self):
-        # The last stands in for its LimitMEMLOCK.
-        wanted = "-all,+bpf,+net_admin,+net_raw,+ipc_lock"
-        lab = self.start(wrapper=["setpriv", f"--bounding-set={wanted}", "--inh-caps=-all"])
-        lab.await_counts(Caller(lab).ask, [1, 1])
 
     def test_what_stops_it_is_named_at_the_start_and_by_the_doctor(self):
         lab = self.start()

@@ -77,6 +77,8 @@ pub(super) enum Step {
     Jump(Label),
     JumpIf(Test, Label),
     JumpIfExceeds(Rate, Label),
+    /// See [`Assembler::fetch`].
+    Fetch(u32),
     /// For XDP alone: takes the VLAN tag off the frame.
     Untag,
     /// For XDP alone: in the steps below, the payload starts at this offset and not with the frame.
@@ -136,6 +138,12 @@ impl Assembler {
         self.plain(BPF_LDX | BPF_IMM, value);
     }
 
+    /// Must come before loads after an X that is computed: they reach so many bytes, all of which the
+    /// payload has. XDP copies those in one call, which spoils A. For a socket it is nothing.
+    pub(super) fn fetch(&mut self, bytes: u32) {
+        self.steps.push(Step::Fetch(bytes));
+    }
+
     pub(super) fn copy_a_to_x(&mut self) {
         self.plain(BPF_MISC | BPF_TAX, 0);
     }
@@ -184,6 +192,7 @@ impl Assembler {
                     program.push(branch(test, self.distance(&starts, index, to) as u8, 0));
                 }
                 Step::JumpIf(test, to) => program.extend([branch(test, 0, 1), jump(to)]),
+                Step::Fetch(_) => {}
                 Step::JumpIfExceeds(..) => unreachable!("classic BPF has no maps"),
                 Step::Untag | Step::PayloadAt(_) => unreachable!("a socket sees no frame"),
             }
@@ -199,7 +208,7 @@ impl Assembler {
             let after = to_end[index + 1];
             let far =
                 matches!(step, Step::JumpIf(_, to) if after - to_end[self.labels[to.0]] > 255);
-            to_end[index] = after + 1 + usize::from(far);
+            to_end[index] = after + usize::from(!matches!(step, Step::Fetch(_))) + usize::from(far);
         }
         to_end.iter().map(|left| to_end[0] - left).collect()
     }

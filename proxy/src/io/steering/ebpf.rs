@@ -128,6 +128,7 @@ pub(super) fn translate(
                 code.extend(leaky_bucket(rate, map, length));
                 (instruction(BPF_JMP | JNE, A, 0, 0, 0), Some(to))
             }
+            Step::Fetch(_) => continue,
             Step::Untag | Step::PayloadAt(_) => unreachable!("a socket sees no frame"),
         };
         jumps.extend(to.map(|to| (code.len(), to)));

@@ -134,6 +134,7 @@ fn load_spi(asm: &mut Assembler) {
     asm.load(Load::Length);
     asm.apply_x(Operation::Subtract);
     asm.jump_if(Test::Less(4), short);
+    asm.fetch(4);
     asm.load(Load::AfterX(0));
     asm.jump(known);
     asm.place(short);

@@ -208,6 +208,7 @@ fn search(asm: &mut Assembler, words: &[u32], stride: usize, reach: u32, found: 
     // On the same grid as before, so that no stretch falls between the two.
     asm.apply(Operation::And, !(stride as u32 - 1));
     asm.copy_a_to_x();
+    asm.fetch(GROUP_BYTES + 4 - stride as u32);
     probe_group(asm, &Load::AfterX);
     asm.place(missing);
 }
@@ -224,6 +225,7 @@ fn test_request_uri(asm: &mut Assembler, config: &Config, emergency: Label, othe
     asm.jump(other);
 
     asm.place(uri);
+    asm.fetch(1 + SOS_SPELLINGS.iter().fold(0, |most, it| it.len().max(most)) as u32);
     for spelling in SOS_SPELLINGS {
         let next = asm.label();
         // The last word first, since that tells nearly every other URI.
@@ -264,11 +266,16 @@ fn test_number(asm: &mut Assembler, config: &Config, emergency: Label, other: La
         .map(|number| number.digits.as_bytes());
     let longest = listed.clone().map(<[u8]>::len).max().unwrap_or(0) as u32;
 
-    let end = asm.label();
-    asm.store(START);
+    let (end, steps) = (asm.label(), NUMBER_STEPS.min(2 * longest + 3));
+    let start_at_a = |asm: &mut Assembler| {
+        asm.store(START);
+        asm.copy_a_to_x();
+        asm.fetch(steps);
+    };
+    start_at_a(asm);
     asm.load(Load::Value(0));
     asm.store(HASH);
-    for step in 0..NUMBER_STEPS.min(2 * longest + 3) {
+    for step in 0..steps {
         let (plain, next) = (asm.label(), asm.label());
         asm.load(Load::Stored(START));
         asm.copy_a_to_x();
@@ -283,8 +290,8 @@ fn test_number(asm: &mut Assembler, config: &Config, emergency: Label, other: La
         // An escaped digit ends in that digit.
         asm.copy_x_to_a();
         asm.apply(Operation::Add, 2);
-        asm.store(START);
-        asm.load(Load::ByteAfterX(step + 2));
+        start_at_a(asm);
+        asm.load(Load::ByteAfterX(step));
         asm.place(plain);
         asm.copy_a_to_x();
         asm.load(Load::Stored(HASH));

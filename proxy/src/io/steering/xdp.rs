@@ -9,8 +9,8 @@ use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
 use libc::{
     BPF_ABS, BPF_ADD, BPF_ALU, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP,
-    BPF_LD, BPF_LDX, BPF_LEN, BPF_MEM, BPF_MUL, BPF_RET, BPF_ST, BPF_STX, BPF_SUB, BPF_W, BPF_X,
-    sock_filter,
+    BPF_LD, BPF_LDX, BPF_LEN, BPF_LSH, BPF_MEM, BPF_MUL, BPF_OR, BPF_RET, BPF_ST, BPF_STX, BPF_SUB,
+    BPF_W, BPF_X, sock_filter,
 };
 
 use super::bpf::{Step, Test};
@@ -41,7 +41,10 @@ const QUEUE: i16 = 16;
 
 /// Scratch memory.
 const WAS_TAGGED: u32 = 10;
-const WORD: u32 = 11;
+const GATE_KEY: u32 = 11;
+
+/// Below scratch memory, from the frame pointer.
+const FETCHED: i16 = -256;
 
 const ADJUST_HEAD: i32 = 44;
 const REDIRECT_MAP: i32 = 51;
@@ -61,7 +64,7 @@ pub(in crate::io) fn load_xdp(
     let (asm, buckets) = (frames::program(config, entrances), ebpf::buckets()?);
     let mut code = vec![copy(PACKET, 1), call(GET_BUFF_LEN), copy(LENGTH, A)];
     let clear = |place| instruction(BPF_ST | BPF_MEM | BPF_W, FRAME, 0, stored(place), 0);
-    code.extend([FIRST_SOCKET, FIRST_SHED, WAS_TAGGED, WORD].map(clear));
+    code.extend([FIRST_SOCKET, FIRST_SHED, WAS_TAGGED].map(clear));
     let (mut writer, targets) = (Writer::default(), asm.targets());
     let limiter = (buckets.as_raw_fd(), copy(2, LENGTH));
     ebpf::translate(&asm, limiter, &mut code, |index, code| {
@@ -116,6 +119,7 @@ impl Writer {
                 self.proved = 0;
                 return false;
             }
+            Step::Fetch(bytes) => self.fetch(self.payload, bytes, code),
             Step::Untag => {
                 code.extend(move_start(TAG as i32));
                 self.pass_if(instruction(BPF_JMP | JNE, A, 0, 0, 0), code);
@@ -140,27 +144,29 @@ impl Writer {
     ) -> bool {
         let operation = u32::from(plain.code);
         let (class, size, mode) = (operation & 0x07, operation & 0x18, operation & 0xe0);
-        let offset = match plain.k.checked_sub(libc::SKF_NET_OFF.cast_unsigned()) {
-            Some(in_header) => in_header + ETHERNET as u32,
-            None => plain.k + self.payload,
-        };
+        let in_header = plain.k.checked_sub(libc::SKF_NET_OFF.cast_unsigned());
+        let offset = in_header.map_or_else(|| plain.k + self.payload, |it| it + ETHERNET as u32);
         let bytes = if size == BPF_B { 1 } else { 4 };
-        let fetch = |from, at| instruction(BPF_LDX | BPF_MEM | size, A, from, at, 0);
         match (class, mode, x) {
             (BPF_LD, BPF_ABS, _) | (BPF_LD, BPF_IND, Some(_)) => {
                 let offset = offset + x.filter(|_| mode == BPF_IND).unwrap_or(0);
                 if offset + bytes > self.proved {
                     self.prove(self.tested.max(offset + bytes), code);
                 }
-                code.push(fetch(DATA, offset as i16));
+                code.push(instruction(
+                    size | BPF_LDX | BPF_MEM,
+                    A,
+                    DATA,
+                    offset as i16,
+                    0,
+                ));
             }
             (BPF_LD, BPF_IND, None) => {
-                code.extend([copy(1, PACKET), copy(2, X), add(2, offset as i32)]);
-                code.extend([copy(3, FRAME), add(3, stored(WORD).into())]);
-                code.extend([set(4, bytes as i32), call(LOAD_BYTES)]);
-                self.pass_if(instruction(JMP32 | JNE, A, 0, 0, 0), code);
-                code.push(fetch(FRAME, stored(WORD)));
-                self.proved = 0;
+                if in_header.is_some() {
+                    self.fetch(offset, bytes, code);
+                }
+                read_fetched(in_header.map_or(plain.k, |_| 0), bytes, code);
+                return true;
             }
             (BPF_LD, BPF_LEN, _) => {
                 // As a sum, so that the verifier does not follow each length on its own.
@@ -177,6 +183,15 @@ impl Writer {
         }
         code.extend((bytes == 4).then(|| instruction(BPF_ALU | TO_BIG_ENDIAN, A, 0, 0, 32)));
         true
+    }
+
+    /// Copies to [`FETCHED`] what is so far after offset X in the frame.
+    fn fetch(&mut self, offset: u32, bytes: u32, code: &mut Vec<Instruction>) {
+        code.extend([copy(1, PACKET), copy(2, X), add(2, offset as i32)]);
+        code.extend([copy(3, FRAME), add(3, FETCHED.into())]);
+        code.extend([set(4, bytes as i32), call(LOAD_BYTES)]);
+        self.pass_if(instruction(JMP32 | JNE, A, 0, 0, 0), code);
+        self.proved = 0;
     }
 
     /// Shows the verifier that the frame has so many bytes. The pointer is read anew each time, or
@@ -213,9 +228,9 @@ impl Writer {
             read(1, PACKET, QUEUE),
             instruction(BPF_ALU | BPF_MUL, 1, 0, 0, Lane::ALL.len() as i32),
             instruction(BPF_ALU | BPF_ADD | BPF_X, 1, LANE, 0, 0),
-            instruction(BPF_STX | BPF_MEM | BPF_W, FRAME, 1, stored(WORD), 0),
+            instruction(BPF_STX | BPF_MEM | BPF_W, FRAME, 1, stored(GATE_KEY), 0),
         ]);
-        code.extend(map_and_key(gates, WORD));
+        code.extend(map_and_key(gates, GATE_KEY));
         code.push(call(MAP_LOOKUP_ELEM));
         self.pass_if(instruction(BPF_JMP | BPF_JEQ, A, 0, 0, 0), code);
         code.extend([copy(GATE, A), field(1, is_open)]);
@@ -265,6 +280,32 @@ impl Writer {
         ));
         code.extend(redirect);
         code.extend(count(admitted, -1));
+    }
+}
+
+/// Loads A from [`FETCHED`], in pieces, since the stack must be read aligned.
+fn read_fetched(offset: u32, bytes: u32, code: &mut Vec<Instruction>) {
+    let (mut at, end) = (offset, offset + bytes);
+    while at < end {
+        let (size, width) = match (at % 4, end - at) {
+            (0, 4) => (BPF_W, 4),
+            (0 | 2, 2..) => (BPF_H, 2),
+            _ => (BPF_B, 1),
+        };
+        let (to, bits) = (if at == offset { A } else { 1 }, 8 * width as i32);
+        code.push(instruction(
+            BPF_LDX | BPF_MEM | size,
+            to,
+            FRAME,
+            FETCHED + at as i16,
+            0,
+        ));
+        code.extend((width > 1).then(|| instruction(BPF_ALU | TO_BIG_ENDIAN, to, 0, 0, bits)));
+        if to != A {
+            code.push(instruction(BPF_ALU | BPF_LSH, A, 0, 0, bits));
+            code.push(instruction(BPF_ALU | BPF_OR | BPF_X, A, to, 0, 0));
+        }
+        at += width;
     }
 }
 

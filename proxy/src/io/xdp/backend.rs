@@ -18,7 +18,7 @@ use crate::io::{Backend, Lane, Uring, Worker};
 use crate::ipsec::ENCAPSULATION_PORT;
 use crate::metrics::Reason;
 
-/// Nothing tells when a device that is busy or down can send again.
+/// Nothing tells when a busy device can send again.
 const SEND_AGAIN: Duration = Duration::from_millis(1);
 
 /// How long a pause waits for a frame that has passed its gate. The kernel may have dropped it.

@@ -230,6 +230,7 @@ fn failed(action: &str, name: &str) -> impl FnOnce(io::Error) -> io::Error {
             Some(libc::EAFNOSUPPORT) => {
                 "; the kernel was built without AF_XDP, or RestrictAddressFamilies hides it".into()
             }
+            Some(libc::ENOLINK) => "; the interface has been removed".into(),
             _ => String::new(),
         };
         io::Error::other(format!("cannot {action} {name}: {error}{hint}"))

@@ -45,6 +45,8 @@ pub(super) struct XdpSocket {
     /// The chunks for sending that the kernel does not have, the warmest last.
     idle: Vec<u64>,
     pub(super) is_zero_copy: bool,
+    /// Whether the interface was down or gone when there was last something to send.
+    is_down: bool,
 }
 
 impl XdpSocket {
@@ -94,6 +96,7 @@ impl XdpSocket {
                 completion: Ring::map(completion, layout.cr, SENDING)?,
                 idle: (RECEIVING..RECEIVING + SENDING).map(address).collect(),
                 is_zero_copy: false,
+                is_down: false,
                 socket,
                 memory,
             }
@@ -189,6 +192,7 @@ impl XdpSocket {
             let sent = unsafe { libc::send(self.as_raw_fd(), ptr::null(), 0, libc::MSG_DONTWAIT) };
             let error = check(sent as i32).err().and_then(|it| it.raw_os_error());
             dropped += usize::from(error == Some(libc::EBUSY) && !self.is_zero_copy);
+            self.is_down = matches!(error, Some(libc::ENETDOWN | libc::ENXIO));
             let before = std::mem::replace(&mut left, self.tx.untaken());
             if self.is_zero_copy || left == before {
                 break;
@@ -200,7 +204,7 @@ impl XdpSocket {
 
     /// Whether frames wait for another [`Self::flush`].
     pub(super) fn has_output(&self) -> bool {
-        self.tx.untaken() > 0 && self.tx.needs_wakeup()
+        !self.is_down && self.tx.untaken() > 0 && self.tx.needs_wakeup()
     }
 }
 
