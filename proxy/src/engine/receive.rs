@@ -53,9 +53,9 @@ impl Proxy<'_> {
             flaw: None,
             is_mended: false,
         };
-        let parsed = Message::parse_tolerant(bytes);
-        let (message, flaw) = match &parsed {
-            Ok((message, flaw)) => (message, *flaw),
+        let mut parsed = Message::default();
+        let (flaw, message) = match parsed.read(bytes) {
+            Ok(flaw) => (flaw, &parsed),
             Err(error) if error.kind == ErrorKind::Empty || self.rescue(arrival) => return,
             Err(_) => return self.count(Reason::Malformed),
         };

@@ -339,10 +339,8 @@ pub(crate) fn sdp_of<'a>(message: &Message<'a>) -> impl Iterator<Item = &'a [u8]
 
 /// The first field called `name`, which is none of [`HeaderName`].
 pub(crate) fn other_field<'a>(message: &Message<'a>, name: &str) -> Option<Header<'a>> {
-    message.headers_named(HeaderName::Other).find(|header| {
-        let own = header.line.split(|&byte| byte == b':').next();
-        own.is_some_and(|own| own.trim_ascii().eq_ignore_ascii_case(name.as_bytes()))
-    })
+    (message.headers_named(HeaderName::Other))
+        .find(|header| header.token().eq_ignore_ascii_case(name.as_bytes()))
 }
 
 /// Whether a request of this method may change the remote target (RFC 3261 12.2, 3311, 6665).
