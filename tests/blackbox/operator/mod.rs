@@ -1,5 +1,5 @@
 //! What operators use: commands, logs, monitoring and packages. None of it depends on the back end
-//! or the transport, so `tests/run` runs these tests once, against the release build.
+//! or the transport, so `tests/run` runs these tests once.
 
 mod admin;
 mod ctl;
