@@ -112,7 +112,7 @@ fn peers_that_do_not_answer_show_as_down() {
 
 #[test]
 fn promtool_accepts_the_metrics_the_alerts_and_the_dashboards_queries() {
-    let lab = Lab::with_admin("");
+    let lab = Lab::with_admin("state.path = 'state.redb'");
     let metrics = lab.http("GET /metrics", &[]).2;
     let served = names(&metrics);
     for text in [ALERTS, DASHBOARD, MANUAL] {
