@@ -37,9 +37,7 @@ fn every_torture_message_has_its_outcome() {
     let Some(cases) = cases::load(concat!(env!("CARGO_MANIFEST_DIR"), "/..").as_ref()) else {
         return;
     };
-    isolated("torture::every_torture_message_has_its_outcome", || {
-        try_all(cases)
-    });
+    isolated(|| try_all(cases));
 }
 
 fn try_all(cases: Vec<cases::Case>) {

@@ -1,7 +1,7 @@
 #!/usr/bin/python3
 """Runs the IPsec tests side by side, in namespaces that end with this process.
 
-Usage: MAYDAY_BIN=target/release/mayday tests/ipsec/run.py [PART_OF_A_NAME ...]
+Usage: MAYDAY_BIN=target/release/mayday tests/ipsec/run.py [PART_OF_A_NAME ...] [-LEFT_OUT ...]
 """
 
 import contextlib
@@ -32,8 +32,10 @@ def main():
     # Scapy warns of a namespace that has no addresses.
     logging.disable(logging.WARNING)
     loader = unittest.TestLoader()
-    loader.testNamePatterns = [f"*{part}*" for part in sys.argv[1:]] or None
-    tests = list(cases(loader.discover(str(Path(__file__).parent))))
+    unwanted = [part[1:] for part in sys.argv[1:] if part.startswith("-")]
+    loader.testNamePatterns = [f"*{part}*" for part in sys.argv[1:] if part[:1] != "-"] or None
+    found = cases(loader.discover(str(Path(__file__).parent)))
+    tests = [test for test in found if not any(part in test.id() for part in unwanted)]
     if loader.errors or not tests:
         sys.exit("\n".join(loader.errors) or "no test has such a name")
     tests.sort(key=lambda test: not getattr(test, "waits_for_timers", False))

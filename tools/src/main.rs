@@ -8,7 +8,7 @@ mod ecscf;
 mod ladder;
 mod location;
 #[cfg(test)]
-#[path = "../tests/support/namespace.rs"]
+#[path = "../../tests/support/namespace.rs"]
 mod namespace;
 mod net;
 mod node;

@@ -1,6 +1,6 @@
 //! The demo as a newcomer runs it.
 
-#[path = "support/namespace.rs"]
+#[path = "../../tests/support/namespace.rs"]
 mod namespace;
 
 use std::io::{BufRead, BufReader, Read, Write};

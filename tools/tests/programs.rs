@@ -1,6 +1,6 @@
 //! The functions as programs of their own, at their default addresses, in a network namespace.
 
-#[path = "support/namespace.rs"]
+#[path = "../../tests/support/namespace.rs"]
 mod namespace;
 
 use std::io::{BufRead, BufReader, Write};

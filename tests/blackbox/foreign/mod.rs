@@ -143,55 +143,46 @@ fn calls_over(transport: Transport) {
 
 #[test]
 fn baresip_registers_and_calls_over_udp() {
-    isolated("foreign::baresip_registers_and_calls_over_udp", || {
-        calls_over(Udp)
-    });
+    isolated(|| calls_over(Udp));
 }
 
 #[test]
 fn baresip_registers_and_calls_over_tcp() {
-    isolated("foreign::baresip_registers_and_calls_over_tcp", || {
-        calls_over(Tcp)
-    });
+    isolated(|| calls_over(Tcp));
 }
 
 #[test]
 fn baresip_registers_and_calls_over_tls() {
-    isolated("foreign::baresip_registers_and_calls_over_tls", || {
-        calls_over(Tls)
-    });
+    isolated(|| calls_over(Tls));
 }
 
 #[test]
 fn tshark_tells_faulty_messages_from_a_sound_one() {
-    isolated(
-        "foreign::tshark_tells_faulty_messages_from_a_sound_one",
-        || {
-            let sound = format!(
-                "INVITE tel:112 SIP/2.0\r\nVia: SIP/2.0/UDP 127.0.0.2;branch=z9hG4bK1\r\n\
+    isolated(|| {
+        let sound = format!(
+            "INVITE tel:112 SIP/2.0\r\nVia: SIP/2.0/UDP 127.0.0.2;branch=z9hG4bK1\r\n\
              From: <sip:a@b>;tag=1\r\nTo: <tel:112>\r\nCall-ID: 1\r\nCSeq: 1 INVITE\r\n\
              Content-Type: application/sdp\r\nContent-Length: {}\r\n\r\n{SDP}",
-                SDP.len()
-            );
-            let faults = [
-                ("", ""),
-                (" SIP/2.0\r\n", "\r\n"),
-                ("Call-ID: 1", "Call-ID 1"),
-                ("Call-ID", "Call-IT"),
-                ("Length: ", "Length: x"),
-                ("\r\n\r\n", "\r\n"),
-                ("s=-", "s -"),
-            ];
-            let mut capture = Capture::start();
-            let socket = UdpSocket::bind("127.0.0.2:5060").unwrap();
-            socket.connect("127.0.0.2:5060").unwrap();
-            for (ttl, (old, new)) in (61..).zip(faults) {
-                socket.set_ttl(ttl).unwrap();
-                socket.send(sound.replacen(old, new, 1).as_bytes()).unwrap();
-            }
-            capture.stop();
-            let found = capture.read(&format!("ip.src == 127.0.0.2 && ({FAULTY})"), &["ip.ttl"]);
-            assert_eq!(found, "62\n63\n64\n65\n66\n67\n");
-        },
-    );
+            SDP.len()
+        );
+        let faults = [
+            ("", ""),
+            (" SIP/2.0\r\n", "\r\n"),
+            ("Call-ID: 1", "Call-ID 1"),
+            ("Call-ID", "Call-IT"),
+            ("Length: ", "Length: x"),
+            ("\r\n\r\n", "\r\n"),
+            ("s=-", "s -"),
+        ];
+        let mut capture = Capture::start();
+        let socket = UdpSocket::bind("127.0.0.2:5060").unwrap();
+        socket.connect("127.0.0.2:5060").unwrap();
+        for (ttl, (old, new)) in (61..).zip(faults) {
+            socket.set_ttl(ttl).unwrap();
+            socket.send(sound.replacen(old, new, 1).as_bytes()).unwrap();
+        }
+        capture.stop();
+        let found = capture.read(&format!("ip.src == 127.0.0.2 && ({FAULTY})"), &["ip.ttl"]);
+        assert_eq!(found, "62\n63\n64\n65\n66\n67\n");
+    });
 }

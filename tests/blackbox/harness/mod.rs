@@ -7,6 +7,7 @@ mod certificates;
 mod dialog;
 mod handset;
 mod lab;
+#[path = "../../support/namespace.rs"]
 mod namespace;
 mod network;
 mod party;

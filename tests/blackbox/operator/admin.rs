@@ -194,71 +194,68 @@ fn silent_and_broken_clients_keep_nobody_out() {
 
 #[test]
 fn the_page_shows_markup_from_a_handset_as_text() {
-    isolated(
-        "operator::admin::the_page_shows_markup_from_a_handset_as_text",
-        || {
-            let lab = Lab::with_admin("");
-            let handset = lab.registered();
-            let from = format!(
-                "\"<img src=x onerror=alert(1)><b>Eve</b>\" <{}>;tag=1",
-                handset.sip()
-            );
-            connect(
-                &handset,
-                &lab.ecscf[0],
-                handset.invite("tel:110").set("From", from),
-            );
-            lab.ctl(&["disable", &lab.ecscf[1].uri()]);
-            eventually("the record", || {
-                lab.ctl(&["emergencies"]).contains("Eve").then_some(())
-            });
+    isolated(|| {
+        let lab = Lab::with_admin("");
+        let handset = lab.registered();
+        let from = format!(
+            "\"<img src=x onerror=alert(1)><b>Eve</b>\" <{}>;tag=1",
+            handset.sip()
+        );
+        connect(
+            &handset,
+            &lab.ecscf[0],
+            handset.invite("tel:110").set("From", from),
+        );
+        lab.ctl(&["disable", &lab.ecscf[1].uri()]);
+        eventually("the record", || {
+            lab.ctl(&["emergencies"]).contains("Eve").then_some(())
+        });
 
-            let mut chromium = Command::new("chromium");
-            chromium
-                .args(
-                    rustix::process::geteuid()
-                        .is_root()
-                        .then_some("--no-sandbox"),
-                )
-                .args([
-                    "--headless",
-                    "--disable-gpu",
-                    "--disable-quic",
-                    "--no-first-run",
-                    "--disable-sync",
-                ])
-                .args([
-                    "--disable-background-networking",
-                    "--disable-component-update",
-                    "--no-proxy-server",
-                ])
-                .args([
-                    "--disable-dev-shm-usage",
-                    "--user-data-dir=profile",
-                    "--enable-logging=stderr",
-                ])
-                // This clock stands still while a request is under way.
-                .args(["--virtual-time-budget=5000", "--dump-dom"])
-                .arg(format!("http://{}/#ue={}", lab.admin(), handset.tel()));
-            let mut browser = Process::spawn(chromium, &[]);
-            assert!(browser.wait(Duration::from_secs(120)).success());
-            let page = browser.log();
-            assert_has(
-                &page,
-                &[
-                    "&lt;img src=x onerror=alert(1)&gt;&lt;b&gt;Eve&lt;/b&gt;",
-                    ">sos.police<",
-                    ">answered<",
-                    ">1 of 2<",
-                    ">disabled<",
-                    ">registered<",
-                    ">emergency call<",
-                    "<polyline",
-                ],
-            );
-            for fault in ["<img", "Uncaught", "Content Security Policy"] {
-                assert!(!page.contains(fault), "{page}");
-            }
-        },
-    );
+        let mut chromium = Command::new("chromium");
+        chromium
+            .args(
+                rustix::process::geteuid()
+                    .is_root()
+                    .then_some("--no-sandbox"),
+            )
+            .args([
+                "--headless",
+                "--disable-gpu",
+                "--disable-quic",
+                "--no-first-run",
+                "--disable-sync",
+            ])
+            .args([
+                "--disable-background-networking",
+                "--disable-component-update",
+                "--no-proxy-server",
+            ])
+            .args([
+                "--disable-dev-shm-usage",
+                "--user-data-dir=profile",
+                "--enable-logging=stderr",
+            ])
+            // This clock stands still while a request is under way.
+            .args(["--virtual-time-budget=5000", "--dump-dom"])
+            .arg(format!("http://{}/#ue={}", lab.admin(), handset.tel()));
+        let mut browser = Process::spawn(chromium, &[]);
+        assert!(browser.wait(Duration::from_secs(120)).success());
+        let page = browser.log();
+        assert_has(
+            &page,
+            &[
+                "&lt;img src=x onerror=alert(1)&gt;&lt;b&gt;Eve&lt;/b&gt;",
+                ">sos.police<",
+                ">answered<",
+                ">1 of 2<",
+                ">disabled<",
+                ">registered<",
+                ">emergency call<",
+                "<polyline",
+            ],
+        );
+        for fault in ["<img", "Uncaught", "Content Security Policy"] {
+            assert!(!page.contains(fault), "{page}");
+        }
+    });
 }

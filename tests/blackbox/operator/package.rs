@@ -73,8 +73,7 @@ fn unprivileged(program: &Path, home: &Path, arguments: &[&str]) -> Command {
 
 #[test]
 fn init_and_run_carry_an_emergency_call_for_an_ordinary_user() {
-    let name = "operator::package::init_and_run_carry_an_emergency_call_for_an_ordinary_user";
-    isolated(name, || {
+    isolated(|| {
         let folder = tempfile::tempdir().unwrap();
         let (root, home) = (build_and_unpack(folder.path()), folder.path().join("home"));
         fs::create_dir(&home).unwrap();

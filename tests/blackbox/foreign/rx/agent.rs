@@ -150,8 +150,5 @@ fn summary(line: &str) -> Option<String> {
 
 #[test]
 fn rx_passes_through_freediameter_and_tshark_reads_every_avp() {
-    isolated(
-        "foreign::rx::agent::rx_passes_through_freediameter_and_tshark_reads_every_avp",
-        relay_and_dissect,
-    );
+    isolated(relay_and_dissect);
 }

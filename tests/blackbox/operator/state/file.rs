@@ -119,8 +119,7 @@ fn a_deleted_one_is_written_again() {
 
 #[test]
 fn a_full_disk_refuses_no_call_and_is_caught_up_with() {
-    let name = "operator::state::file::a_full_disk_refuses_no_call_and_is_caught_up_with";
-    isolated(name, || {
+    isolated(|| {
         let (folder, path) = state_file();
         let mount = ["--no-mtab", "-t", "tmpfs", "-o", "size=16m", "small"];
         outcome(Command::new("mount").args(mount).arg(folder.path())).unwrap();

@@ -1,4 +1,5 @@
-//! A network of its own, for tests that need fixed addresses, IPv6 or a raw socket.
+//! A network of its own, for tests that need fixed addresses, IPv6 or a raw socket, and for programs
+//! whose every packet we do not choose.
 
 use std::os::unix::fs::MetadataExt;
 use std::process::Command;
