@@ -372,9 +372,7 @@ impl Proxy<'_> {
         }
         let (shared, peer) = (self.shared, self.source(flow).flow);
         if peer.is_reliable() {
-            shared
-                .without_tcp
-                .insert(shared, self.link.now, peer.remote);
+            shared.without_tcp.insert(shared, self.link.now, peer);
         }
         let Some(mut transaction) = self.state.transactions.take_by_branch(branch) else {
             return;

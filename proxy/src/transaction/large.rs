@@ -20,20 +20,25 @@ impl WithoutTcp {
         Self((0..PEERS).map(|_| AtomicU64::new(0)).collect())
     }
 
-    pub(crate) fn insert(&self, shared: &Shared, now: Time, peer: Endpoint) {
+    pub(crate) fn insert(&self, shared: &Shared, now: Time, peer: Destination) {
         let (cell, tag) = self.cell(shared, peer);
         cell.store(tag << 32 | seconds(now + REMEMBERED), Relaxed);
     }
 
-    fn contains(&self, shared: &Shared, now: Time, peer: Endpoint) -> bool {
+    fn contains(&self, shared: &Shared, now: Time, peer: Destination) -> bool {
         let (cell, tag) = self.cell(shared, peer);
         let entry = cell.load(Relaxed);
         entry >> 32 == tag && seconds(now) < entry & u64::from(u32::MAX)
     }
 
-    fn cell(&self, shared: &Shared, peer: Endpoint) -> (&AtomicU64, u64) {
-        let key = shared.keys.key(Endpoint::udp(peer.ip, peer.port)).0;
-        (&self.0[key as usize % PEERS], key >> 32)
+    fn cell(&self, shared: &Shared, peer: Destination) -> (&AtomicU64, u64) {
+        let key = shared
+            .keys
+            .key(Endpoint::udp(peer.remote.ip, peer.remote.port))
+            .0;
+        // Each side has a half, so that the many handsets do not displace the few servers.
+        let half = usize::from(shared.config.listener(peer.listener).side == Side::Core);
+        (&self.0[(key as usize % PEERS) & !1 | half], key >> 32)
     }
 }
 
@@ -65,7 +70,7 @@ pub(super) fn tcp_listener(
                 .find(to.remote)
                 .is_some_and(|known| known.listens_at(to.remote))
     };
-    (!shared.without_tcp.contains(shared, now, to.remote) && is_reachable())
+    (!shared.without_tcp.contains(shared, now, to) && is_reachable())
         .then_some(ListenerId(tcp as u8))
 }
 
