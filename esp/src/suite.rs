@@ -1,6 +1,8 @@
 //! The pairs of algorithms that a security header may name (TS 33.203 annex H).
 
-/// An integrity algorithm and an encryption algorithm that go together.
+use std::fmt;
+
+/// An integrity algorithm and an encryption algorithm that go together. It displays as `alg+ealg`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Suite(pub(crate) Mode);
 
@@ -12,6 +14,12 @@ impl Suite {
             alg.eq_ignore_ascii_case(suite.alg().as_bytes())
                 && ealg.eq_ignore_ascii_case(suite.ealg().as_bytes())
         })
+    }
+
+    /// The suite that displays as `name`, in any case.
+    pub fn named(name: &str) -> Option<Self> {
+        let (alg, ealg) = name.split_once('+')?;
+        Self::new(alg.as_bytes(), ealg.as_bytes())
     }
 
     pub fn alg(self) -> &'static str {
@@ -67,6 +75,12 @@ impl Suite {
             Mode::Hmac(Hash::Sha256, _) | Mode::Gmac(_) | Mode::Gcm(_) => 16,
         };
         Layout { iv, block, icv }
+    }
+}
+
+impl fmt::Display for Suite {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}+{}", self.alg(), self.ealg())
     }
 }
 

@@ -66,17 +66,10 @@ fn seconds(text: &str) -> anyhow::Result<Duration> {
 
 /// Reads a flag's value.
 fn suite(text: &str) -> Result<Suite, String> {
-    let suite = text
-        .split_once('+')
-        .and_then(|(alg, ealg)| Suite::new(alg.as_bytes(), ealg.as_bytes()));
-    suite.ok_or_else(|| {
-        let names: Vec<_> = Suite::all().map(suite_name).collect();
+    Suite::named(text).ok_or_else(|| {
+        let names: Vec<_> = Suite::all().map(|suite| suite.to_string()).collect();
         format!("expected one of {}", names.join(", "))
     })
-}
-
-fn suite_name(suite: Suite) -> String {
-    format!("{}+{}", suite.alg(), suite.ealg())
 }
 
 fn main() -> ExitCode {

@@ -51,6 +51,7 @@ fn only_the_pairs_of_annex_h_are_suites() {
     for suite in Suite::all() {
         let [alg, ealg] = [suite.alg(), suite.ealg()].map(str::to_uppercase);
         assert_eq!(Suite::new(alg.as_bytes(), ealg.as_bytes()), Some(suite));
+        assert_eq!(Suite::named(&suite.to_string()), Some(suite));
     }
     for (alg, ealg) in [
         ("null", "null"),

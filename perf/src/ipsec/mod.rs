@@ -15,7 +15,7 @@ use crate::proxies::{Programs, Proxy};
 use crate::report::{Files, Report};
 use crate::rounds::Turns;
 use crate::site::Placement;
-use crate::{USUAL_SUITE, seconds, suite, suite_name};
+use crate::{USUAL_SUITE, seconds, suite};
 
 /// What 127.64.0.0/10 has room for.
 const MAX_HANDSETS: i64 = 4_000_000;
@@ -131,7 +131,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         duration: options.rate_duration,
     };
 
-    let title = site.title(&format!("IPsec with {}", suite_name(options.suite)));
+    let title = site.title(&format!("IPsec with {}", options.suite));
     let report = Report::gather(title, &options.parts, |stage, checks| match stage {
         Stage::Cost => cost::against_clear(options, bench, checks),
         Stage::Scale => cost::at_scale(options, bench, checks),

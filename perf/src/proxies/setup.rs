@@ -7,7 +7,7 @@ use toml::{Table, Value};
 use super::{RECORDS, STATE};
 use crate::block::Block;
 use crate::load::MAX_HANDSETS;
-use crate::{suite_name, veth};
+use crate::veth;
 
 /// Kamailio's default, in milliseconds.
 const WAIT_TIMER: u32 = 5000;
@@ -143,7 +143,7 @@ fn demand_ipsec(config: &mut Table, suite: Suite) -> Result<()> {
     }
     // The default list is left alone where it will do, since each request echoes it.
     if suite.alg() == "hmac-md5-96" || suite.ealg() == "des-ede3-cbc" {
-        set(config, "ipsec", "algorithms", vec![suite_name(suite)])?;
+        set(config, "ipsec", "algorithms", vec![suite.to_string()])?;
     }
     Ok(())
 }

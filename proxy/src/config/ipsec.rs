@@ -114,7 +114,7 @@ fn algorithms(listed: Value<'_>) -> Result<Vec<Suite>> {
     for item in listed.non_empty()?.items() {
         let suite = item.text(suite)?;
         if suites.contains(&suite) {
-            return Err(item.fault(format!("`{}` is listed twice", name(suite))));
+            return Err(item.fault(format!("`{suite}` is listed twice")));
         }
         suites.push(suite);
     }
@@ -124,15 +124,11 @@ fn algorithms(listed: Value<'_>) -> Result<Vec<Suite>> {
 fn suite(text: &str) -> std::result::Result<Suite, String> {
     let (alg, ealg) = text.split_once('+').unwrap_or((text, ""));
     Suite::new(alg.trim().as_bytes(), ealg.trim().as_bytes()).ok_or_else(|| {
-        let names: Vec<_> = Suite::all().map(name).collect();
+        let names: Vec<_> = Suite::all().map(|suite| suite.to_string()).collect();
         let hint = match closest(text, names.iter().map(String::as_str)) {
             Some(likely) => format!("did you mean `{likely}`?"),
             None => format!("these are known: {}", names.join(", ")),
         };
         format!("`{text}` is no pair of alg and ealg; {hint}")
     })
-}
-
-fn name(suite: Suite) -> String {
-    format!("{}+{}", suite.alg(), suite.ealg())
 }

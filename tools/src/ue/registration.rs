@@ -281,7 +281,7 @@ impl Ue {
         let ip = self.settings.pcscf.remote.ip();
         esp.agree(ip, side, suite, keys);
         let own = esp.server;
-        self.note(format!("ESP with {}+{}", suite.alg(), suite.ealg()));
+        self.note(format!("ESP with {suite}"));
         let hop = Hop {
             port,
             remote: SocketAddr::new(ip, side.port_s),

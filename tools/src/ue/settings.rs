@@ -123,7 +123,5 @@ fn emergency_number(text: &str) -> Parsed<(String, String)> {
 }
 
 fn suite(text: &str) -> Parsed<Suite> {
-    (text.split_once('+'))
-        .and_then(|(alg, ealg)| Suite::new(alg.as_bytes(), ealg.as_bytes()))
-        .ok_or("expected a pair such as hmac-sha-1-96+aes-cbc")
+    Suite::named(text).ok_or("expected a pair such as hmac-sha-1-96+aes-cbc")
 }
