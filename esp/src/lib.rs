@@ -12,10 +12,12 @@
 pub mod ip;
 mod keys;
 mod replay;
+mod side;
 mod suite;
 mod transform;
 
 pub use keys::SessionKeys;
 pub use replay::ReplayWindow;
+pub use side::Side;
 pub use suite::Suite;
 pub use transform::{Direction, Header, OpenError, Transform};

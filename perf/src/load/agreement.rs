@@ -3,7 +3,7 @@
 //! Its SPIs, ports and keys follow from the registration attempt, so that neither it nor the
 //! registrar has to keep them.
 
-use mayday_esp::Suite;
+use mayday_esp::{Side, Suite};
 use mayday_sip::{HeaderName, Message, Param, Params, parse_decimal};
 
 use super::ledger::Attempt;
@@ -24,60 +24,30 @@ pub(super) fn keys(registration: Attempt) -> [u128; 2] {
         .map(|word| u128::from(scramble(seed ^ word)) << 64 | u128::from(scramble(seed ^ word ^ 1)))
 }
 
-/// The inbound SPIs and the protected ports of one side (TS 33.203 annex H).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Side {
-    pub(super) spi_c: u32,
-    pub(super) spi_s: u32,
-    pub(super) port_c: u16,
-    pub(super) port_s: u16,
+pub(super) fn side_of_handset(registration: Attempt) -> Side {
+    let spi = (scramble(registration.serial) as u32 & !1).max(RESERVED_SPIS);
+    Side {
+        spi_c: spi,
+        spi_s: spi + 1,
+        port_c: FIRST_CLIENT_PORT + (registration.serial % CLIENT_PORTS) as u16,
+        port_s: SERVER_PORT,
+    }
 }
 
-impl Side {
-    const PARAMETERS: [&str; 4] = ["spi-c", "spi-s", "port-c", "port-s"];
-
-    pub(super) fn of_handset(registration: Attempt) -> Self {
-        let spi = (scramble(registration.serial) as u32 & !1).max(RESERVED_SPIS);
-        Self {
-            spi_c: spi,
-            spi_s: spi + 1,
-            port_c: FIRST_CLIENT_PORT + (registration.serial % CLIENT_PORTS) as u16,
-            port_s: SERVER_PORT,
-        }
-    }
-
-    /// From the entry for `suite` in the Security-Server of `challenge`.
-    pub(super) fn of_proxy(challenge: &Message, suite: Suite) -> Option<Self> {
-        challenge
-            .values(HeaderName::SecurityServer)
-            .find_map(|entry| {
-                let (mechanism, params) = Params::split(entry);
-                let value = |name| Some(params.get(name)?.value);
-                let named = Suite::new(value("alg")?, value("ealg").unwrap_or(b"null"));
-                let transport_mode = value("mod").is_none_or(|mode| mode == b"trans");
-                if mechanism != b"ipsec-3gpp" || named != Some(suite) || !transport_mode {
-                    return None;
-                }
-                let number = |name| parse_decimal(value(name)?);
-                let [spi_c, spi_s, port_c, port_s] = Self::PARAMETERS.map(number);
-                Some(Self {
-                    spi_c: spi_c?,
-                    spi_s: spi_s?,
-                    port_c: port_c?.try_into().ok()?,
-                    port_s: port_s?.try_into().ok()?,
-                })
-            })
-    }
-
-    /// In the order of [`Self::PARAMETERS`].
-    fn values(self) -> [u32; 4] {
-        [
-            self.spi_c,
-            self.spi_s,
-            self.port_c.into(),
-            self.port_s.into(),
-        ]
-    }
+/// From the entry for `suite` in the Security-Server of `challenge`.
+pub(super) fn side_of_proxy(challenge: &Message, suite: Suite) -> Option<Side> {
+    challenge
+        .values(HeaderName::SecurityServer)
+        .find_map(|entry| {
+            let (mechanism, params) = Params::split(entry);
+            let value = |name| Some(params.get(name)?.value);
+            let named = Suite::new(value("alg")?, value("ealg").unwrap_or(b"null"));
+            let transport_mode = value("mod").is_none_or(|mode| mode == b"trans");
+            if mechanism != b"ipsec-3gpp" || named != Some(suite) || !transport_mode {
+                return None;
+            }
+            Side::read(|name| parse_decimal(value(name)?))
+        })
 }
 
 /// The value of Security-Client in the REGISTERs of an attempt.
@@ -88,7 +58,7 @@ impl Put for Offer {
         put!(out; "ipsec-3gpp;alg=", self.0.alg(), ";ealg=", self.0.ealg(), ";prot=esp;mod=trans");
         for (name, value) in Side::PARAMETERS
             .into_iter()
-            .zip(Side::of_handset(self.1).values())
+            .zip(side_of_handset(self.1).values())
         {
             put!(out; ";", name, "=", value);
         }

@@ -7,10 +7,10 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
 use std::ops::Range;
 
 use anyhow::{Context, Result};
-use mayday_esp::{Direction, Header, ReplayWindow, SessionKeys, Suite, Transform, ip};
+use mayday_esp::{Direction, Header, ReplayWindow, SessionKeys, Side, Suite, Transform, ip};
 use mayday_sip::{HeaderName, Message};
 
-use super::agreement::{self, Agreement, SERVER_PORT, ServerList, Side};
+use super::agreement::{self, Agreement, SERVER_PORT, ServerList, side_of_handset, side_of_proxy};
 use super::check::{Fault, Verdict, require};
 use super::ledger::Attempt;
 use super::scramble;
@@ -99,7 +99,7 @@ impl Protection {
 
     /// Sets up the SAs that `challenge` offers.
     pub(super) fn agree(&mut self, registration: Attempt, challenge: &Message) -> Verdict {
-        let proxy = Side::of_proxy(challenge, self.suite);
+        let proxy = side_of_proxy(challenge, self.suite);
         let index = self.index(registration.handset);
         *self.sets.get_mut(index).ok_or(Fault::Unexpected)? = Some(Set {
             registration,
@@ -130,7 +130,7 @@ impl Protection {
             security: Security::Agreed(Agreement { suite, proxy, list }),
             ..Requests::new(attempt, SocketAddrV4::new(ip, SERVER_PORT))
         };
-        let source = SocketAddrV4::new(ip, Side::of_handset(set.registration).port_c);
+        let source = SocketAddrV4::new(ip, side_of_handset(set.registration).port_c);
         let destination = SocketAddrV4::new(self.proxy, proxy.port_s);
         set.sent += 1;
         let header = Header {
@@ -167,7 +167,7 @@ impl Protection {
         let handset = destination.to_bits().wrapping_sub(self.origin.to_bits());
         let index = self.index(handset);
         let set = self.sets.get_mut(index).and_then(Option::as_mut);
-        let set = set.filter(|set| Side::of_handset(set.registration).spi_s == header.spi);
+        let set = set.filter(|set| side_of_handset(set.registration).spi_s == header.spi);
         let set = set.ok_or(Fault::Unreadable)?;
 
         require(set.received.is_new(header.sequence), Fault::Replayed)?;

@@ -4,7 +4,7 @@ use std::io::{self, Read};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd};
 
-use mayday_esp::{Direction, Header, ReplayWindow, SessionKeys, Suite, Transform, ip};
+use mayday_esp::{Direction, Header, ReplayWindow, SessionKeys, Side, Suite, Transform, ip};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use crate::sip::random;
@@ -12,15 +12,6 @@ use crate::sip::random;
 const IPPROTO_ESP: i32 = 50;
 /// Leaves room for the headers in one IP packet.
 const MAX_PAYLOAD_BYTES: usize = 65_000;
-
-/// The protected ports of one end, and the SPIs with which it receives at them.
-#[derive(Clone, Copy)]
-pub(crate) struct Side {
-    pub(crate) spi_c: u32,
-    pub(crate) spi_s: u32,
-    pub(crate) port_c: u16,
-    pub(crate) port_s: u16,
-}
 
 pub(crate) struct Esp {
     raw: Socket,

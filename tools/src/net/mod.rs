@@ -10,7 +10,7 @@ use std::net::SocketAddr;
 
 use mayday_sip::{HeaderName, Uri, parse_ip};
 
-pub(crate) use self::esp::{Esp, Side};
+pub(crate) use self::esp::Esp;
 pub(crate) use self::stack::{Action, Stack};
 use crate::sip::{Sip, random_token};
 

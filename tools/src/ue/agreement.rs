@@ -2,10 +2,10 @@
 
 use std::net::SocketAddr;
 
-use mayday_esp::Suite;
+use mayday_esp::{Side, Suite};
 use mayday_sip::{Params, parse_decimal};
 
-use crate::net::{Hop, Side};
+use crate::net::Hop;
 use crate::sip::text;
 
 /// What the requests of a protected registration need.
@@ -57,11 +57,6 @@ fn read(value: &str) -> Option<(f32, Suite, Side)> {
     is_usable.then_some((
         text(get("q", b"")).parse().unwrap_or(0.0),
         Suite::new(get("alg", b""), get("ealg", b"null"))?,
-        Side {
-            spi_c: number("spi-c")?,
-            spi_s: number("spi-s")?,
-            port_c: number("port-c")?.try_into().ok()?,
-            port_s: number("port-s")?.try_into().ok()?,
-        },
+        Side::read(number)?,
     ))
 }
