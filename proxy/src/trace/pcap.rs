@@ -4,6 +4,8 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use mayday_esp::ip::{UDP, checksum, put_udp};
+
 use super::Packet;
 
 /// Little-endian, version 2.4, microseconds, 256 KiB a packet, LINKTYPE_RAW.
@@ -14,39 +16,29 @@ pub(super) const FILE_HEADER: [u8; 24] = [
 /// The most that is added to a message.
 pub(super) const OVERHEAD: usize = 16 + 40 + 8;
 
-const UDP: u8 = 17;
 const HOPS: u8 = 64;
 
 pub(super) fn write(out: &mut Vec<u8>, packet: &Packet, since_epoch: Duration) {
     let payload = &packet.bytes[..packet.bytes.len().min(65_507)];
     let length = 8 + payload.len() as u16;
-    let (ip, addresses) = match (packet.from.ip(), packet.to.ip()) {
+    let ip = match (packet.from.ip(), packet.to.ip()) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
             let mut ip = vec![0x45, 0];
             ip.extend((20 + length).to_be_bytes());
             ip.extend([0, 0, 0, 0, HOPS, UDP, 0, 0]);
             ip.extend(from.octets().into_iter().chain(to.octets()));
-            let sum = checksum(&[&ip]);
+            let sum = checksum::of_header(&ip);
             ip[10..12].copy_from_slice(&sum);
-            (ip, 12)
+            ip
         }
         (from, to) => {
             let mut ip = vec![0x60, 0, 0, 0];
             ip.extend(length.to_be_bytes());
             ip.extend([UDP, HOPS]);
             ip.extend([from, to].into_iter().flat_map(octets_v6));
-            (ip, 8)
+            ip
         }
     };
-    let udp = [packet.from.port(), packet.to.port(), length].map(u16::to_be_bytes);
-    let udp = udp.as_flattened();
-    let sum = checksum(&[
-        &ip[addresses..],
-        &[0, UDP],
-        &length.to_be_bytes(),
-        udp,
-        payload,
-    ]);
     let size = ip.len() as u32 + u32::from(length);
     let head = [
         since_epoch.as_secs() as u32,
@@ -55,9 +47,10 @@ pub(super) fn write(out: &mut Vec<u8>, packet: &Packet, since_epoch: Duration) {
         size,
     ];
     out.extend(head.into_iter().flat_map(u32::to_le_bytes));
-    for part in [&ip[..], udp, &sum, payload] {
-        out.extend_from_slice(part);
-    }
+    out.extend(ip);
+    put_udp(out, packet.from, packet.to, |out| {
+        out.extend_from_slice(payload)
+    });
 }
 
 pub(super) fn octets_v6(ip: IpAddr) -> [u8; 16] {
@@ -65,11 +58,4 @@ pub(super) fn octets_v6(ip: IpAddr) -> [u8; 16] {
         IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),
         IpAddr::V6(ip) => ip.octets(),
     }
-}
-
-/// RFC 1071, and never 0 (RFC 768). Only the last part may have an odd length.
-fn checksum(parts: &[&[u8]]) -> [u8; 2] {
-    let words = parts.iter().flat_map(|part| part.chunks(2));
-    let word = |pair: &[u8]| u64::from(pair[0]) << 8 | u64::from(*pair.get(1).unwrap_or(&0));
-    (!((words.map(word).sum::<u64>() % 0xFFFF) as u16)).to_be_bytes()
 }
