@@ -114,7 +114,7 @@ fn io_uring_by_name_does_not_fall_back() {
 fn an_ordinary_user_can_run_eight_workers() {
     let folder = tempfile::tempdir().unwrap();
     let mut command = mayday();
-    if rustix::process::geteuid().is_root() {
+    if nix::unistd::geteuid().is_root() {
         // The build folder may be closed to others.
         let binary = folder.path().join("mayday");
         assert!(

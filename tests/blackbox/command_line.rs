@@ -1,6 +1,6 @@
 //! `mayday check` and `mayday run`.
 
-use rustix::process::Signal;
+use nix::sys::signal::Signal;
 
 use crate::harness::*;
 use crate::transports::carry_calls;
@@ -187,7 +187,7 @@ fn a_second_instance_on_the_same_address_fails_and_check_does_not() {
 
 #[test]
 fn sigint_and_sigterm_stop_it_and_it_can_start_again_at_once() {
-    for signal in [Signal::INT, Signal::TERM] {
+    for signal in [Signal::SIGINT, Signal::SIGTERM] {
         let mut lab = Setup::over(Transport::Tcp, Transport::Udp).start();
         let handset = lab.registered();
         lab.proxy.stop_with = signal;

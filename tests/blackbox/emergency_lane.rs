@@ -6,7 +6,7 @@ use std::io::{Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpStream, UdpSocket};
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, Signal};
+use nix::sys::signal::Signal;
 
 use crate::harness::*;
 
@@ -57,7 +57,7 @@ fn overflow(listener: SocketAddr, mut send: impl FnMut()) {
 
 fn while_stopped<T>(lab: &Lab, action: impl FnOnce() -> T) -> T {
     let process = &lab.proxy.process;
-    process.signal(Signal::STOP);
+    process.signal(Signal::SIGSTOP);
     eventually("every thread stopped", || {
         let mut threads = fs::read_dir(process.proc().join("task")).unwrap();
         threads
@@ -69,7 +69,7 @@ fn while_stopped<T>(lab: &Lab, action: impl FnOnce() -> T) -> T {
             .then_some(())
     });
     let result = action();
-    process.signal(Signal::CONT);
+    process.signal(Signal::SIGCONT);
     result
 }
 
@@ -225,14 +225,7 @@ fn only_emergency_callers_get_a_connection_beyond_the_limit() {
     let caller = lab.handset();
     let call = connect(&caller, &lab.ecscf[0], caller.invite("tel:112"));
     // Silent connections take one another's places, and never that of the call.
-    rustix::process::setrlimit(Resource::Nofile, {
-        let limit = rustix::process::getrlimit(Resource::Nofile);
-        Rlimit {
-            current: limit.maximum,
-            ..limit
-        }
-    })
-    .unwrap();
+    raise_descriptor_limit();
     let silent: Vec<_> = (0..1_100)
         .map(|_| TcpStream::connect(lab.access).unwrap())
         .collect();

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rustix::process::Signal;
+use nix::sys::signal::Signal;
 
 use crate::harness::*;
 
@@ -22,7 +22,7 @@ fn reload(lab: &Lab, edit: impl FnOnce(&str) -> String) -> String {
     };
     let before = outcomes().len();
     std::fs::write(process.path("mayday.toml"), edit(&lab.config)).unwrap();
-    process.signal(Signal::HUP);
+    process.signal(Signal::SIGHUP);
     eventually("the outcome of a reload", || {
         outcomes().get(before).cloned()
     })
@@ -104,7 +104,7 @@ fn sigterm_refuses_what_is_new_but_emergencies_and_ends_with_the_last_call() {
     let mut lab = Lab::with("node.drain = '10m'");
     let (handset, late) = (lab.registered(), lab.handset());
     let call = connect(&handset, &lab.scscf, handset.invite(CALLEE));
-    lab.proxy.process.signal(Signal::TERM);
+    lab.proxy.process.signal(Signal::SIGTERM);
     eventually("the drain", || {
         lab.proxy.process.log().contains("draining").then_some(())
     });
@@ -124,7 +124,7 @@ fn a_drain_waits_for_an_emergency_request_that_makes_no_dialog() {
     let sent = handset.send(handset.message(SOS));
     let arrived = lab.ecscf[0].expect(&sent);
     let process = &lab.proxy.process;
-    process.signal(Signal::TERM);
+    process.signal(Signal::SIGTERM);
     eventually("the drain", || {
         process.log().contains("draining").then_some(())
     });
@@ -140,7 +140,7 @@ fn a_drain_ends_at_its_limit() {
     let mut lab = Lab::with("node.drain = '200ms'");
     let handset = lab.registered();
     connect(&handset, &lab.scscf, handset.invite(CALLEE));
-    lab.proxy.process.signal(Signal::TERM);
+    lab.proxy.process.signal(Signal::SIGTERM);
     assert!(lab.proxy.process.wait(Duration::from_secs(60)).success());
     assert!(lab.proxy.process.log().contains("with 1 calls still up"));
 }

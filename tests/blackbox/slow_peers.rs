@@ -4,8 +4,6 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-
 use crate::harness::Transport::{Tcp, Tls, Udp};
 use crate::harness::*;
 use crate::tls::await_reason;
@@ -38,15 +36,7 @@ fn has_unread_input(lab: &Lab) -> bool {
 
 #[test]
 fn unfinished_input_is_held_to_the_workers_limit() {
-    let limit = getrlimit(Resource::Nofile);
-    setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: limit.maximum,
-            ..limit
-        },
-    )
-    .unwrap();
+    raise_descriptor_limit();
     let lab = Setup::over(Tls, Udp).config("node.workers = 1").start();
     let before = peak_memory(&lab);
     let message = [b"MESSAGE sip:a SIP/2.0\r\nX: ".as_slice(), &[b'x'; 60_000]].concat();

@@ -5,7 +5,7 @@ use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::process::Command;
 
-use rustix::process::Signal;
+use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
 use crate::harness::*;
@@ -15,7 +15,7 @@ const SOS: &str = "urn:service:sos";
 /// Goes on with `meanwhile` until the log tells the outcome, and returns that line.
 fn upgrade_during(lab: &Lab, mut meanwhile: impl FnMut()) -> String {
     let (process, start) = (&lab.proxy.process, lab.proxy.process.log().len());
-    process.signal(Signal::USR2);
+    process.signal(Signal::SIGUSR2);
     eventually("the outcome of an upgrade", || {
         meanwhile();
         let log = process.log();

@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, UdpSocket};
 use std::process::Command;
 
-use rustix::process::Signal;
+use nix::sys::signal::Signal;
 
 use crate::harness::*;
 
@@ -26,7 +26,7 @@ impl Capture {
 
     pub(super) fn stop(&mut self) {
         self.await_mark("the capture ends here");
-        self.0.signal(Signal::INT);
+        self.0.signal(Signal::SIGINT);
         assert!(self.0.wait(PATIENCE).success());
     }
 

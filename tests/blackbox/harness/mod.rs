@@ -25,7 +25,7 @@ pub(crate) use lab::{Lab, SHORT_TIMERS, Setup, TIMER_B};
 pub(crate) use namespace::isolated;
 pub(crate) use network::{Network, Transport};
 pub(crate) use party::Party;
-pub(crate) use process::{Process, Proxy, mayday};
+pub(crate) use process::{Process, Proxy, mayday, raise_descriptor_limit};
 pub(crate) use sip::{Sip, host_port, parameter, unique, uri_of};
 pub(crate) use wire::{leave_the_host, uses_af_xdp};
 

@@ -4,9 +4,10 @@ use std::cell::{RefCell, RefMut};
 use std::collections::HashSet;
 use std::io::{ErrorKind, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::{Domain, Socket, Type};
 
 use super::{AUTHORITY, Identity, PATIENCE, Sip, Transport, unique};
@@ -331,13 +332,7 @@ impl Party {
             let states: Vec<_> = parties.iter().map(|party| party.state.borrow()).collect();
             let mut sockets: Vec<_> = states.iter().flat_map(|state| state.sockets()).collect();
             // An interrupted wait is as good as a finished one.
-            let _ = poll(
-                &mut sockets,
-                Some(&Timespec {
-                    tv_sec: 1,
-                    tv_nsec: 0,
-                }),
-            );
+            let _ = poll(&mut sockets, 1000_u16);
         }
     }
 
@@ -440,19 +435,10 @@ impl State {
     }
 
     fn sockets(&self) -> impl Iterator<Item = PollFd<'_>> {
-        let udp = self
-            .udp
-            .iter()
-            .map(|socket| PollFd::new(socket, PollFlags::IN));
-        let listener = self
-            .listener
-            .iter()
-            .map(|socket| PollFd::new(socket, PollFlags::IN));
-        udp.chain(listener).chain(
-            self.connections
-                .iter()
-                .map(|c| PollFd::new(&c.stream, PollFlags::IN)),
-        )
+        let udp = self.udp.iter().map(readable);
+        let listener = self.listener.iter().map(readable);
+        udp.chain(listener)
+            .chain(self.connections.iter().map(|c| readable(&c.stream)))
     }
 }
 
@@ -483,8 +469,7 @@ impl Connection {
 
     /// Reads what is there, and tells whether the connection is still open.
     fn fill(&mut self, scratch: &mut [u8]) -> bool {
-        let now = Timespec::try_from(Duration::ZERO).unwrap();
-        while poll(&mut [PollFd::new(&self.stream, PollFlags::IN)], Some(&now)) != Ok(0) {
+        while poll(&mut [readable(&self.stream)], PollTimeout::ZERO) != Ok(0) {
             if let Some(tls) = &mut self.tls {
                 let open = tls
                     .read_tls(&mut self.stream)
@@ -510,4 +495,8 @@ impl Connection {
 
 fn same_exchange(a: &Sip, b: &Sip) -> bool {
     a.call_id() == b.call_id() && a.sequence() == b.sequence() && a.method() == b.method()
+}
+
+fn readable(socket: &impl AsFd) -> PollFd<'_> {
+    PollFd::new(socket.as_fd(), PollFlags::POLLIN)
 }

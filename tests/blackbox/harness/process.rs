@@ -8,7 +8,9 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use tempfile::TempDir;
 
 use super::handset::IDENTITY_PREFIXES;
@@ -81,7 +83,7 @@ impl Process {
     }
 
     pub(crate) fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        kill(Pid::from_raw(self.child.id().cast_signed()), signal).unwrap();
     }
 
     #[track_caller]
@@ -128,7 +130,7 @@ impl Proxy {
         Self::await_ready(&mut process);
         Self {
             process,
-            stop_with: Signal::INT,
+            stop_with: Signal::SIGINT,
         }
     }
 
@@ -146,7 +148,7 @@ impl Proxy {
     /// It must be started again before the test ends.
     pub(crate) fn kill(&mut self) {
         assert_eq!(self.process.exit_status(), None, "mayday ended by itself");
-        self.process.signal(Signal::KILL);
+        self.process.signal(Signal::SIGKILL);
         self.process.wait(PATIENCE);
         self.check_log();
     }
@@ -167,7 +169,7 @@ impl Proxy {
     /// The size of each table, by name.
     pub(crate) fn tables(&self) -> BTreeMap<String, u64> {
         let start = self.process.log().len();
-        self.process.signal(Signal::USR1);
+        self.process.signal(Signal::SIGUSR1);
         eventually("the table sizes", || {
             let log = self.process.log();
             let (line, _) = log[start..].split_once("tables ")?.1.split_once('\n')?;
@@ -219,4 +221,10 @@ impl Drop for Proxy {
         assert_eq!(self.process.wait(PATIENCE).code(), Some(0));
         self.check_log();
     }
+}
+
+/// Lets this process open as many files as it may.
+pub(crate) fn raise_descriptor_limit() {
+    let (_, limit) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, limit, limit).unwrap();
 }

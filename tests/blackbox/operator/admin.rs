@@ -213,11 +213,7 @@ fn the_page_shows_markup_from_a_handset_as_text() {
 
         let mut chromium = Command::new("chromium");
         chromium
-            .args(
-                rustix::process::geteuid()
-                    .is_root()
-                    .then_some("--no-sandbox"),
-            )
+            .args(nix::unistd::geteuid().is_root().then_some("--no-sandbox"))
             .args([
                 "--headless",
                 "--disable-gpu",

@@ -5,7 +5,8 @@ use std::io::Write;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 
-use rustix::process::{Pid, Signal, kill_process};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::Value;
 
 use super::service::Manager;
@@ -13,7 +14,7 @@ use crate::harness::*;
 
 fn reload(lab: &Lab, config: &str) {
     fs::write(lab.proxy.process.path("mayday.toml"), config).unwrap();
-    lab.proxy.process.signal(Signal::HUP);
+    lab.proxy.process.signal(Signal::SIGHUP);
 }
 
 fn await_line(lab: &Lab, words: &str) -> String {
@@ -77,13 +78,13 @@ fn a_blocked_or_closed_standard_error_holds_up_nothing() {
             .current_dir(&folder)
             .stderr(OwnedFd::from(stderr));
         let mut proxy = Child(command.spawn().unwrap());
-        let id = Pid::from_child(&proxy.0);
+        let id = Pid::from_raw(proxy.0.id().cast_signed());
 
         manager.expect("READY=1");
-        kill_process(id, Signal::HUP).unwrap();
+        kill(id, Signal::SIGHUP).unwrap();
         manager.expect("READY=1");
         connect(&handset, &lab.ecscf[0], handset.invite("tel:112")).hang_up();
-        kill_process(id, Signal::TERM).unwrap();
+        kill(id, Signal::SIGTERM).unwrap();
         assert!(eventually("the exit", || proxy.0.try_wait().unwrap()).success());
     }
 }

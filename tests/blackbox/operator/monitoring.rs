@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::UdpSocket;
 use std::process::Command;
 
-use rustix::process::Signal;
+use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::harness::*;
@@ -79,7 +79,7 @@ fn what_the_kernel_drops_is_counted_in_its_lane() {
     assert_eq!(drops("register"), 0.0);
     let socket = UdpSocket::bind(lab.network.address(100, false)).unwrap();
     let datagram = format!("REGISTER sip:{HOME} SIP/2.0\r\n{}", "x".repeat(60_000));
-    lab.proxy.process.signal(Signal::STOP);
+    lab.proxy.process.signal(Signal::SIGSTOP);
     eventually("the proxy to stand still", || {
         let mut threads = std::fs::read_dir(lab.proxy.process.proc().join("task"))
             .unwrap()
@@ -92,7 +92,7 @@ fn what_the_kernel_drops_is_counted_in_its_lane() {
     for _ in 0..400 {
         socket.send_to(datagram.as_bytes(), lab.access).unwrap();
     }
-    lab.proxy.process.signal(Signal::CONT);
+    lab.proxy.process.signal(Signal::SIGCONT);
     assert!((1.0..400.0).contains(&drops("register")));
     assert_eq!(drops("emergency"), 0.0);
 }

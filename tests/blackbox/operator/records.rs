@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
 
-use rustix::process::Signal;
+use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::harness::*;
@@ -121,7 +121,7 @@ fn every_outcome_has_one_record() {
 
     let invite = handset.send(handset.invite(SOS));
     Party::first_to_receive(&lab.ecscf, &invite);
-    lab.proxy.process.signal(Signal::TERM);
+    lab.proxy.process.signal(Signal::SIGTERM);
     lab.proxy.process.wait(PATIENCE);
     assert_recorded(
         &lab,

@@ -4,7 +4,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::process::Command;
 
-use rustix::process::Signal;
+use nix::sys::signal::Signal;
 
 use crate::harness::*;
 
@@ -52,12 +52,12 @@ fn start_reload_and_stop_are_announced() {
 
     for (config, status) in [(&*lab.config, "Serving"), ("[", "the log says why")] {
         std::fs::write(process.path("mayday.toml"), config).unwrap();
-        process.signal(Signal::HUP);
+        process.signal(Signal::SIGHUP);
         assert_eq!(manager.expect(""), "RELOADING=1");
         assert!(manager.expect("READY=1").ends_with(status));
     }
 
-    process.signal(Signal::TERM);
+    process.signal(Signal::SIGTERM);
     assert_eq!(manager.expect(""), "STOPPING=1\nSTATUS=Draining");
     assert_eq!(manager.expect(""), "EXTEND_TIMEOUT_USEC=70000000");
     eventually("the end", || {

@@ -3,7 +3,7 @@
 use std::net::UdpSocket;
 use std::process::Command;
 
-use rustix::process::Signal;
+use nix::sys::signal::Signal;
 
 use crate::harness::*;
 
@@ -21,7 +21,7 @@ fn run(lab: &Lab, program: &str, arguments: &str) -> String {
 }
 
 fn stop(lab: &mut Lab) {
-    lab.proxy.process.signal(Signal::TERM);
+    lab.proxy.process.signal(Signal::SIGTERM);
     lab.proxy.process.wait(PATIENCE);
 }
 
@@ -159,7 +159,7 @@ fn emergency_calls_are_traced_outside_tls_from_the_reload_that_asks_for_it() {
     let (early, _) = exchange(&handset, &lab.ecscf[0], handset.message("tel:112"));
     let config = lab.config.replace("select = []", "select = ['emergency']");
     std::fs::write(process.path("mayday.toml"), config).unwrap();
-    process.signal(Signal::HUP);
+    process.signal(Signal::SIGHUP);
     eventually("the reload", || {
         process.log().contains("reloaded").then_some(())
     });
