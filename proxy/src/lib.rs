@@ -37,7 +37,7 @@ mod wire;
 pub use config::{Config, ConfigError};
 pub use server::{Server, StartError};
 
-/// The protocol core, for this workspace's benches and tests. Not a stable interface.
+/// The protocol core, for this workspace's benches, tests and lab. Not a stable interface.
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
