@@ -151,8 +151,9 @@ class FramesIpv4(XdpTest):
             self.assertEqual(bytes(again), bytes(sent))
 
     def test_only_whole_frames_for_it_are_taken(self):
-        lab = self.start()
-        caller, ipv4 = Caller(lab), self.ip is IP
+        ipv4, pooled = self.ip is IP, f"{self.prefix}99"
+        lab = self.start({"emergency.address_pools": [f"{pooled}/{32 if ipv4 else 128}"]})
+        caller = Caller(lab)
         lab.await_counts(caller.ask, [1, 1])
         wire = self.enterContext(lab.radio.socket(socket.AF_PACKET, socket.SOCK_RAW))
         wire.bind(("radio0", 0))
@@ -184,6 +185,10 @@ class FramesIpv4(XdpTest):
             ),
             "a changed byte": (lambda data: [bytes(usual / data).replace(b"70", b"71")], "damaged"),
             "its end cut off": (lambda data: [bytes(usual / data)[:-1]], "damaged"),
+            "half a UDP header": (
+                lambda _: [bytes(ether / changed(ip, src=pooled) / udp)[:-2]],
+                "ignored",
+            ),
             "a short UDP length": (whole(ether / ip / changed(udp, len=7)), "damaged"),
             "a long UDP length": (whole(ether / ip / changed(udp, len=1400)), "damaged"),
             "fragments": (split, "passed"),

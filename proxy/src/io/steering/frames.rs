@@ -134,6 +134,9 @@ fn test_destination(asm: &mut Assembler, address: SocketAddr, other: Label) {
     if address.port() != 0 {
         let ports = ETHERNET + ip_header(address.ip());
         expect(ports, 0xFFFF, address.port().into());
+        // Without a whole header, the payload's length would wrap and use up its source's rate.
+        asm.load(Load::Length);
+        asm.jump_if(Test::Less((ports + UDP_HEADER) as u32), other);
     }
 }
 
