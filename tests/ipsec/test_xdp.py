@@ -437,6 +437,22 @@ class Host(XdpTest):
         lab.network.ip(f"address add {lab.access}/24 dev access0")
         lab.await_counts(caller.ask, [1, 1])
 
+    def test_no_frame_passes_for_a_peer_on_this_host(self):
+        lab, peer = XdpLab(self, self.prefix), "198.51.100.1"
+        lab.network.ip(f"address add {peer}/32 dev lo")
+        config = {"core.listen": [f"udp:{lab.access}:5062"], "core.trusted": [f"{peer}/32"]}
+        self.assertTrue(lab.spawn(CONFIG | config, AS_THE_UNIT).starts(), lab.proxy.log())
+        wire = self.enterContext(lab.radio.socket(socket.AF_PACKET, socket.SOCK_RAW))
+        wire.bind(("radio0", 0))
+        caller = Caller(lab)
+        for source in (peer, caller.address):
+            headers = Ether(src=RADIO_MAC, dst=OWN_MAC) / IP(src=source, dst=lab.access)
+            request = bytes(caller.ready(caller.request()))
+            wire.send(bytes(headers / UDP(sport=5060, dport=5062) / request))
+        lab.proxy.await_refusal("untrusted")
+        self.assertEqual(lab.frames()[0], 1)
+        lab.finish()
+
     def test_it_goes_on_after_the_interface_was_down(self):
         lab = self.start()
         caller = Caller(lab)

@@ -1,6 +1,6 @@
 //! The part of the XDP program that finds the listener and the lane of a frame.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use super::bpf::{Assembler, Label, Load, Operation, Step, Test, word};
 use super::{Dialect, esp, lane};
@@ -25,6 +25,8 @@ pub(in crate::io) struct Entrance {
     pub(in crate::io) mac: [u8; 6],
     pub(in crate::io) vlan: Option<u16>,
     pub(in crate::io) targets: Vec<Target>,
+    /// This host's addresses, on any interface.
+    pub(in crate::io) local: Vec<Ipv4Addr>,
 }
 
 /// The sockets of one address, one for each lane, whose traffic the program takes.
@@ -51,7 +53,7 @@ pub(super) fn program(config: &Config, entrances: &[Entrance]) -> Assembler {
         for target in &entrance.targets {
             let (listener, other) = (config.listener(target.listener), asm.label());
             test_destination(&mut asm, target.address, other);
-            test_source(&mut asm, target.address.ip(), pass);
+            test_source(&mut asm, target.address.ip(), &entrance.local, pass);
             asm.load(Load::Value(target.first_socket as u32));
             asm.store(FIRST_SOCKET);
             let udp_header = usize::from(target.address.port() != 0) * UDP_HEADER;
@@ -141,12 +143,14 @@ fn test_destination(asm: &mut Assembler, address: SocketAddr, other: Label) {
 }
 
 /// Leaves it to the kernel to judge a source that is unspecified, loopback, multicast, link-local
-/// or `own` itself (RFC 1122 3.2.1.3, RFC 4291 2.5).
-fn test_source(asm: &mut Assembler, own: IpAddr, odd: Label) {
+/// (RFC 1122 3.2.1.3, RFC 4291 2.5), `own` itself or `local`. A peer on this host may be trusted.
+fn test_source(asm: &mut Assembler, own: IpAddr, local: &[Ipv4Addr], odd: Label) {
     let usual = asm.label();
     asm.load(Load::IpHeader(if own.is_ipv4() { 12 } else { 8 }));
     if let IpAddr::V4(own) = own {
-        asm.jump_if(Test::Equal(own.to_bits()), odd);
+        for address in local.iter().filter(|&&it| it != own).chain([&own]) {
+            asm.jump_if(Test::Equal(address.to_bits()), odd);
+        }
     }
     asm.apply(Operation::ShiftRight, 24);
     asm.jump_if(Test::Equal(0), odd);

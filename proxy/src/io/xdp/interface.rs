@@ -1,7 +1,7 @@
 //! One of `af_xdp.interfaces`: its program, and the maps that join that to the workers.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
 use parking_lot::Mutex;
@@ -17,6 +17,9 @@ use crate::io::steering::{Entrance, Target, load_xdp};
 use crate::io::{Crew, Lane, bpf_call};
 use crate::ipsec::ENCAPSULATION_PORT;
 use crate::metrics::Cell;
+
+/// The program compares each source with so many of this host's addresses, at most.
+const MOST_LOCAL: usize = 64;
 
 pub(super) struct Interface {
     pub(super) name: String,
@@ -118,7 +121,7 @@ impl Interface {
         let mut known = self.entrances.lock();
         let entrances: Vec<_> = (devices.iter())
             .filter(|device| device.wire() == self.link.device)
-            .filter_map(|device| entrance(crew, device))
+            .filter_map(|device| entrance(crew, device, devices))
             .collect();
         if known.as_ref() == Some(&entrances) {
             return Ok(());
@@ -152,7 +155,7 @@ impl Interface {
     }
 }
 
-fn entrance(crew: &Crew, device: &Device) -> Option<Entrance> {
+fn entrance(crew: &Crew, device: &Device, all: &[Device]) -> Option<Entrance> {
     let config = &crew.shared().config;
     let firsts = (crew.sockets[0].iter().enumerate())
         .filter(|(_, it)| it.transport == Transport::Udp && it.lane == Lane::Emergency);
@@ -175,7 +178,18 @@ fn entrance(crew: &Crew, device: &Device) -> Option<Entrance> {
         mac: device.mac.filter(|_| !targets.is_empty())?,
         vlan: device.vlan.map(|(_, number)| number),
         targets,
+        local: local_addresses(all),
     })
+}
+
+/// The kernel refuses them as the source of what comes from outside, though only for IPv4.
+fn local_addresses(devices: &[Device]) -> Vec<Ipv4Addr> {
+    let all = devices.iter().flat_map(|it| &it.addresses);
+    let ipv4 = all.filter_map(|address| match *address {
+        IpAddr::V4(address) if !address.is_loopback() => Some(address),
+        _ => None,
+    });
+    ipv4.take(MOST_LOCAL).collect()
 }
 
 fn find(name: &str) -> io::Result<Device> {
