@@ -72,6 +72,12 @@ class Caller(Party):
     def ask(self):
         exchange(self, self.lab.ecscf, self.request())
 
+    def ask_for_much(self):
+        """The answer fits an MTU of 1,500, and not one of 1,280."""
+        request = self.lab.ecscf.expect(self.send(self.request()))
+        answer = request.response(200).carrying("text/plain", "x" * 1000)
+        self.expect(self.lab.ecscf.respond(request, answer))
+
 
 class XdpLab(Lab):
     def wire(self):
@@ -236,23 +242,17 @@ class FramesIpv4(XdpTest):
         lab.network.ip(f"route add {network} via {gateway}")
         caller = Caller(lab, far, f"{beyond}2")
         lab.await_counts(caller.ask, [1, 1])
-
-        def large_answer():
-            request = lab.ecscf.expect(caller.send(caller.request()))
-            answer = request.response(200).carrying("text/plain", "x" * 1000)
-            caller.expect(lab.ecscf.respond(request, answer))
-
-        lab.await_counts(large_answer, [1, 1])
+        lab.await_counts(caller.ask_for_much, [1, 1])
         # A table for this source alone, with a smaller MTU: the socket makes fragments.
         lab.network.ip(f"route add {network} via {gateway} mtu 1280 table 7")
         lab.shown("-4" if ipv4 else "-6", "rule", "add", "from", lab.access, "lookup", "7")
-        lab.await_counts(large_answer, [1, 0])
+        lab.await_counts(caller.ask_for_much, [1, 0])
         self.assertEqual(lab.counted(caller.ask), [1, 1])
         lab.network.ip(f"route delete {network} table 7")
-        lab.await_counts(large_answer, [1, 1])
+        lab.await_counts(caller.ask_for_much, [1, 1])
         lab.network.ip(f"route replace {network} nexthop via {gateway} nexthop via {lab.address()}")
         lab.network.ip(f"neighbour delete {gateway} dev access0")
-        lab.await_counts(large_answer, [1, 1])
+        lab.await_counts(caller.ask_for_much, [1, 1])
 
     def test_it_keeps_a_neighbour_fresh_and_follows_its_move(self):
         lab = self.start()
@@ -280,6 +280,15 @@ class FramesIpv4(XdpTest):
 
 class FramesIpv6(FramesIpv4):
     prefix, ip = IPV6, IPv6
+
+    def test_it_keeps_to_the_mtu_of_ipv6(self):
+        lab = XdpLab(self, self.prefix)
+        lab.network.sysctl("net/ipv6/conf/access0/mtu", 1280)
+        self.assertTrue(lab.spawn(CONFIG | {"node.workers": 1}).starts(), lab.proxy.log())
+        caller = Caller(lab)
+        lab.await_counts(caller.ask, [1, 1])
+        self.assertEqual(lab.counted(caller.ask_for_much), [1, 0])
+        lab.finish()
 
 
 class Overload(XdpTest):

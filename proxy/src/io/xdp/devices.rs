@@ -15,6 +15,8 @@ pub(super) struct Device {
     /// `None` unless it is Ethernet.
     pub(super) mac: Option<[u8; 6]>,
     pub(super) mtu: u32,
+    /// A router or the operator may have made it smaller (RFC 4861 4.6.4).
+    pub(super) ipv6_mtu: Option<u32>,
     pub(super) has_carrier: bool,
     /// Whether it has an XDP program, and whether its driver runs that.
     pub(super) has_program: bool,
@@ -81,12 +83,20 @@ fn device(fixed: &[u8; 16], attributes: Attributes) -> Option<Device> {
         name: String::from_utf8_lossy(attributes.text(libc::IFLA_IFNAME)?).into(),
         mac: mac.filter(|_| half(fixed, 2) == Some(libc::ARPHRD_ETHER)),
         mtu: attributes.word(libc::IFLA_MTU)?,
+        ipv6_mtu: ipv6_mtu(attributes),
         has_carrier: word(fixed, 8)? & libc::IFF_LOWER_UP as u32 != 0,
         has_program: attached.is_some_and(|mode| mode != [0]),
         is_native: attached == Some(IN_DRIVER),
         vlan: vlan(attributes),
         addresses: Vec::new(),
     })
+}
+
+fn ipv6_mtu(attributes: Attributes) -> Option<u32> {
+    const SETTINGS: u16 = 2;
+    const MTU: usize = 2;
+    let ipv6 = (attributes.nested(libc::IFLA_AF_SPEC)).nested(libc::AF_INET6 as u16);
+    word(ipv6.get(SETTINGS)?, MTU * size_of::<u32>())
 }
 
 /// Of IEEE 802.1Q, on a device in this namespace.

@@ -201,12 +201,13 @@ impl Route {
                 .get(VIA)
                 .or(attributes.get(ENCAPSULATION))
                 .is_none();
+            let limits = [mtu, device.ipv6_mtu.filter(|_| !ipv4)];
             Some(Hop {
                 interface: wires.iter().position(|&wire| wire == device.wire())?,
                 device: device.index,
                 mac: device.mac.filter(|_| is_plain && device.has_carrier)?,
                 vlan: device.vlan.map(|(_, number)| number),
-                mtu: device.mtu.min(mtu.unwrap_or(u32::MAX)),
+                mtu: limits.into_iter().flatten().fold(device.mtu, u32::min),
                 gateway: attributes.ip(libc::RTA_GATEWAY),
             })
         };
