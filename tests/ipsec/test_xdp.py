@@ -1,6 +1,7 @@
 """The AF_XDP back end, on the wire. With another back end, these are left out."""
 
 import os
+import resource
 import signal
 import socket
 import subprocess
@@ -468,6 +469,19 @@ class Host(XdpTest):
         lab.await_counts(caller.ask, [1, 1])
         lab.network.ip("link set access0 down", "link set access0 up")
         lab.events.until("the carrier", lambda: "state UP" in lab.shown("link", "show", "access0"))
+        lab.await_counts(caller.ask, [1, 1])
+
+    def test_the_kernel_sends_while_its_tables_cannot_be_read(self):
+        lab = self.start()
+        caller, pid = Caller(lab), lab.proxy.process.pid
+        lab.await_counts(caller.ask, [1, 1])
+        usual = resource.prlimit(pid, resource.RLIMIT_NOFILE)
+        resource.prlimit(pid, resource.RLIMIT_NOFILE, (3, usual[1]))
+        lab.radio.ip(f"link set radio0 address {OTHER_MAC}")
+        lab.network.ip(f"neighbour replace {caller.address} dev access0 lladdr {OTHER_MAC}")
+        lab.events.until("the warning", lambda: "cannot read the kernel's" in lab.proxy.log())
+        caller.ask()
+        resource.prlimit(pid, resource.RLIMIT_NOFILE, usual)
         lab.await_counts(caller.ask, [1, 1])
 
     def test_a_kill_leaves_nothing_attached(self):

@@ -126,9 +126,14 @@ impl Interface {
         if known.as_ref() == Some(&entrances) {
             return Ok(());
         }
-        let entrances = known.insert(entrances);
-        self.steer(crew, entrances)?;
-        let targets = entrances.iter().flat_map(|it| &it.targets);
+        // The next round tries again, unless the interface has been removed.
+        if let Err(error) = self.steer(crew, &entrances) {
+            if devices.iter().all(|it| it.index != self.link.device) {
+                *known = Some(entrances);
+            }
+            return Err(error);
+        }
+        let targets = known.insert(entrances).iter().flat_map(|it| &it.targets);
         let addresses = targets.map(|it| match it.address.port() {
             0 => format!("esp:{}", it.address.ip()),
             _ => format!("udp:{}", it.address),

@@ -71,10 +71,20 @@ impl Watcher {
             let new = Arc::new(Neighbours::read(&self.devices)?);
             new.keep_fresh(&xdp.neighbours.swap(Arc::clone(&new)))
         });
-        if let Some(devices) = changed {
-            (xdp.interfaces.iter()).try_for_each(|it| it.follow(crew, &devices))?;
+        // A table that is not followed may name a next hop that has gone. The kernel knows better.
+        if routes.is_err() {
+            xdp.routes.store(Arc::default());
         }
-        (routes.and(neighbours)).map_err(super::unreadable)
+        if neighbours.is_err() {
+            xdp.neighbours.store(Arc::default());
+        }
+        let mut result = (routes.and(neighbours)).map_err(super::unreadable);
+        if let Some(devices) = changed {
+            for interface in &xdp.interfaces {
+                result = result.and(interface.follow(crew, &devices));
+            }
+        }
+        result
     }
 }
 
