@@ -35,23 +35,34 @@ impl Device {
     /// How many queues it has for receiving and for sending.
     pub(super) fn queues(&self) -> io::Result<[u32; 2]> {
         const GET_CHANNELS: u32 = 0x3c;
-        let mut channels = [GET_CHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
+        let [.., receiving, sending, _, combined] = self.ask_driver(GET_CHANNELS)?;
+        Ok([receiving, sending].map(|own| (own + combined).max(1)))
+    }
+
+    /// Whether its card may take VLAN tags off before XDP sees the frames.
+    pub(super) fn strips_tags(&self) -> bool {
+        const GET_FLAGS: u32 = 0x25;
+        const STRIPS: u32 = 1 << 8;
+        !matches!(self.ask_driver(GET_FLAGS), Ok([_, flags, ..]) if flags & STRIPS == 0)
+    }
+
+    /// For the ethtool commands above. The answer of a driver that lacks one is zeros.
+    fn ask_driver(&self, command: u32) -> io::Result<[u32; 9]> {
+        let mut answer = [command, 0, 0, 0, 0, 0, 0, 0, 0];
         // SAFETY: it is integers and a pointer that may be null.
         let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
         for (place, byte) in request.ifr_name.iter_mut().zip(self.name.bytes()) {
             *place = byte as libc::c_char;
         }
-        request.ifr_ifru.ifru_data = channels.as_mut_ptr().cast();
+        request.ifr_ifru.ifru_data = answer.as_mut_ptr().cast();
         let socket = netlink::open()?;
-        // SAFETY: the command writes an `ethtool_channels`, which is nine words.
+        // SAFETY: the longest answer is an `ethtool_channels`, which is nine words.
         match check(unsafe {
             libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request)
         }) {
-            Err(error) if error.raw_os_error() != Some(libc::EOPNOTSUPP) => return Err(error),
-            _ => {}
+            Err(error) if error.raw_os_error() != Some(libc::EOPNOTSUPP) => Err(error),
+            _ => Ok(answer),
         }
-        let [.., receiving, sending, _, combined] = channels;
-        Ok([receiving, sending].map(|own| (own + combined).max(1)))
     }
 }
 
@@ -68,6 +79,18 @@ pub(super) fn read() -> io::Result<Vec<Device>> {
         }
     })?;
     Ok(devices)
+}
+
+/// The device with the index `wire` and its VLANs, as far as XDP can tell their frames apart. Once
+/// a card has stripped its tag, a frame of any VLAN would pass for one of the device itself.
+pub(super) fn distinct(
+    all: &[Device],
+    wire: u32,
+    strips_tags: impl Fn(&Device) -> bool,
+) -> impl Iterator<Item = &Device> {
+    let ours = all.iter().filter(move |it| it.wire() == wire);
+    let has_vlans = ours.clone().any(|it| it.vlan.is_some());
+    ours.filter(move |it| it.vlan.is_some() || !(has_vlans && strips_tags(it)))
 }
 
 /// From an `ifinfomsg`.
@@ -109,4 +132,30 @@ fn vlan(attributes: Attributes) -> Option<(u32, u16)> {
         && data.get(PROTOCOL)? == TAGGED.to_be_bytes()
         && attributes.get(libc::IFLA_LINK_NETNSID).is_none();
     is_one.then_some((attributes.word(libc::IFLA_LINK)?, half(data.get(ID)?, 0)?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_device_that_strips_the_tags_of_its_vlans_is_left_out() {
+        let all = [(1, None), (2, None), (3, Some((2, 7)))].map(|(index, vlan)| Device {
+            index,
+            name: String::new(),
+            mac: None,
+            mtu: 0,
+            ipv6_mtu: None,
+            has_carrier: true,
+            has_program: true,
+            is_native: true,
+            vlan,
+            addresses: Vec::new(),
+        });
+        for (wire, strips, expected) in [(1, true, &[1][..]), (2, false, &[2, 3]), (2, true, &[3])]
+        {
+            let found = distinct(&all, wire, |_| strips).map(|it| it.index);
+            assert_eq!(found.collect::<Vec<_>>(), expected);
+        }
+    }
 }

@@ -119,8 +119,7 @@ impl Interface {
     /// standby takes none, and nobody reaches a listener from another network past the kernel's filters.
     pub(super) fn follow(&self, crew: &Crew, devices: &[Device]) -> io::Result<()> {
         let mut known = self.entrances.lock();
-        let entrances: Vec<_> = (devices.iter())
-            .filter(|device| device.wire() == self.link.device)
+        let entrances: Vec<_> = devices::distinct(devices, self.link.device, Device::strips_tags)
             .filter_map(|device| entrance(crew, device, devices))
             .collect();
         if known.as_ref() == Some(&entrances) {
@@ -140,7 +139,7 @@ impl Interface {
         });
         match (&self.name, addresses.collect::<Vec<_>>().join(",")) {
             (name, none) if none.is_empty() => tracing::warn!(
-                "{name} has the address of no UDP listener; until it has, AF_XDP takes nothing there"
+                "{name} has the address of no UDP listener, or strips the tags of its VLANs; AF_XDP takes nothing there"
             ),
             (name, addresses) => tracing::info!("af_xdp interface={name} takes={addresses}"),
         }
