@@ -12,6 +12,9 @@ const SHARDS: usize = 1024;
 /// Up to this many entries there is one shard, which stays in cache.
 const FEW: usize = 1024;
 
+/// A shard with no more cells than this never shrinks, lest chance make it do so again and again.
+const SMALL: usize = 64;
+
 pub(super) struct Index {
     shards: Box<[Shard]>,
 }
@@ -74,9 +77,7 @@ impl Index {
         let shard = &mut self.shards[self.shard_of(cell.fragment)];
         shard.len += 1;
         if 2 * shard.len > shard.cells.len() {
-            let larger = vec![VACANT; (2 * shard.cells.len()).max(8)];
-            let old = std::mem::replace(&mut shard.cells, larger.into());
-            used(&old).for_each(|cell| shard.place(cell));
+            shard.resize((2 * shard.cells.len()).max(8));
         }
         shard.place(cell);
     }
@@ -107,6 +108,14 @@ impl Index {
         }
         shard.cells[gap] = VACANT;
         shard.len -= 1;
+        if shard.cells.len() > SMALL && 16 * shard.len < shard.cells.len() {
+            shard.resize(shard.cells.len() / 4);
+        }
+    }
+
+    #[cfg(test)]
+    pub(super) fn capacity(&self) -> usize {
+        self.shards.iter().map(|shard| shard.cells.len()).sum()
     }
 }
 
@@ -115,6 +124,11 @@ impl Shard {
     fn probe(&self, fragment: u32) -> impl Iterator<Item = usize> + use<> {
         let count = self.cells.len();
         (0..count).map(move |step| (fragment as usize + step) & (count - 1))
+    }
+
+    fn resize(&mut self, cells: usize) {
+        let old = std::mem::replace(&mut self.cells, vec![VACANT; cells].into());
+        used(&old).for_each(|cell| self.place(cell));
     }
 
     fn place(&mut self, cell: Cell) {

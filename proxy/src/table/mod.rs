@@ -1,27 +1,25 @@
 //! A worker's own table: a slab with an index by key and one timer for each entry.
 //!
-//! It grows in small steps, so that no insertion pauses the worker for long.
+//! It grows and shrinks in small steps, so that no change pauses the worker for long.
 
 mod index;
 mod prefetch;
 mod recent;
 pub(crate) mod sharded;
 mod sightings;
+mod slab;
 mod wheel;
-
-use std::ops;
 
 use index::Index;
 use prefetch::prefetch;
 pub(crate) use recent::Recent;
 pub(crate) use sightings::Sightings;
+use slab::{Entry, Slab};
 pub(crate) use wheel::Resolution;
-use wheel::{Links, Wheel};
+use wheel::Wheel;
 
 use crate::security::Key;
 use crate::time::Time;
-
-const CHUNK: usize = 1024;
 
 /// Removals by which that from the index lags, so that its cache line has come by then.
 const LAG: usize = 8;
@@ -36,8 +34,6 @@ impl Slot {
 
 pub(crate) struct Table<T> {
     slab: Slab<T>,
-    /// The first free slot. Each names the next, so that freeing never allocates.
-    free: Slot,
     /// Those that are removed but still in the index, and the place of the oldest.
     retired: ([Slot; LAG], usize),
     index: Index,
@@ -45,22 +41,10 @@ pub(crate) struct Table<T> {
     len: usize,
 }
 
-struct Slab<T> {
-    chunks: Vec<Vec<Entry<T>>>,
-}
-
-struct Entry<T> {
-    key: Key,
-    links: Links,
-    is_used: bool,
-    value: Option<T>,
-}
-
 impl<T> Table<T> {
     pub(crate) fn new(resolution: Resolution) -> Self {
         Self {
-            slab: Slab { chunks: Vec::new() },
-            free: Slot::NONE,
+            slab: Slab::new(),
             retired: ([Slot::NONE; LAG], 0),
             index: Index::new(),
             wheel: Wheel::new(resolution),
@@ -87,20 +71,13 @@ impl<T> Table<T> {
     pub(crate) fn reserve(&mut self, key: Key) -> Slot {
         self.find(key).unwrap_or_else(|| {
             self.len += 1;
-            let slot = match self.free {
-                Slot::NONE => self.slab.grow(),
-                slot => slot,
-            };
-            let entry = self.slab.entry_mut(slot);
-            self.free = std::mem::replace(&mut entry.links, Links::IDLE).next;
-            (entry.key, entry.is_used) = (key, true);
-            self.slab.entry(self.free).inspect(|next| prefetch(*next));
+            let slot = self.slab.allocate(key);
             self.index.insert(key, slot);
             slot
         })
     }
 
-    /// The key that `slot` has or last had. Any slot may be asked for.
+    /// The key that `slot` has, or perhaps the one that it last had. Any slot may be asked for.
     pub(crate) fn key(&self, slot: Slot) -> Option<Key> {
         self.slab.entry(slot).map(|entry| entry.key)
     }
@@ -110,38 +87,37 @@ impl<T> Table<T> {
     }
 
     pub(crate) fn get_mut(&mut self, slot: Slot) -> Option<&mut T> {
-        self.slab.entry_mut(slot).value.as_mut()
+        self.slab.entry_mut(slot)?.value.as_mut()
     }
 
     /// Each slot from `start` on, with its value if it has one.
     pub(crate) fn from(&self, start: usize) -> impl Iterator<Item = (usize, Option<&T>)> {
-        let entry = |place: usize| self.slab.entry(Slot(place.try_into().ok()?));
-        (start..).map_while(move |place| Some((place, entry(place)?.value.as_ref())))
+        (start..self.slab.end()).map(|place| (place, self.get(Slot(place as u32))))
     }
 
     /// Lends the value out. The caller must `put` it back or `remove` the slot.
     pub(crate) fn take(&mut self, slot: Slot) -> Option<T> {
-        self.slab.entry_mut(slot).value.take()
+        self.slab.entry_mut(slot)?.value.take()
     }
 
     pub(crate) fn put(&mut self, slot: Slot, value: T) {
-        self.slab.entry_mut(slot).value = Some(value);
+        let entry = self.slab.entry_mut(slot).expect("the slot is reserved");
+        entry.value = Some(value);
     }
 
     /// Frees a slot that is in use.
     pub(crate) fn remove(&mut self, slot: Slot) -> Option<T> {
         self.wheel.cancel(&mut self.slab, slot);
-        let entry = self.slab.entry_mut(slot);
+        let entry = self.slab.entry_mut(slot)?;
         entry.is_used = false;
         self.index.expect(entry.key);
         self.len -= 1;
         let (retired, place) = &mut self.retired;
         *place = (*place + 1) % LAG;
         let oldest = std::mem::replace(&mut retired[*place], slot);
-        if oldest != Slot::NONE {
-            let entry = self.slab.entry_mut(oldest);
-            self.index.remove(entry.key, oldest);
-            entry.links.next = std::mem::replace(&mut self.free, oldest);
+        if let Some(key) = self.key(oldest) {
+            self.index.remove(key, oldest);
+            self.slab.free(oldest);
         }
         self.take(slot)
     }
@@ -154,55 +130,15 @@ impl<T> Table<T> {
     /// An entry whose timer has run out. A distant timer fires early, to be set again.
     pub(crate) fn pop_due(&mut self, now: Time) -> Option<Slot> {
         let (due, next) = self.wheel.pop_due(&mut self.slab, now)?;
-        self.slab.entry(next).inspect(|next| prefetch(*next));
+        self.slab
+            .entry(next)
+            .inspect(|next| prefetch(std::ptr::from_ref(*next)));
         Some(due)
     }
 
     /// No timer runs out before this.
     pub(crate) fn next_deadline(&self) -> Time {
         self.wheel.next_deadline()
-    }
-}
-
-impl<T> Slab<T> {
-    fn entry(&self, slot: Slot) -> Option<&Entry<T>> {
-        let index = slot.0 as usize;
-        self.chunks.get(index / CHUNK)?.get(index % CHUNK)
-    }
-
-    fn entry_mut(&mut self, slot: Slot) -> &mut Entry<T> {
-        let index = slot.0 as usize;
-        &mut self.chunks[index / CHUNK][index % CHUNK]
-    }
-
-    fn grow(&mut self) -> Slot {
-        if self.chunks.last().is_none_or(|chunk| chunk.len() == CHUNK) {
-            self.chunks.push(Vec::with_capacity(CHUNK));
-        }
-        let last = self.chunks.len() - 1;
-        let slot = Slot((last * CHUNK + self.chunks[last].len()) as u32);
-        self.chunks[last].push(Entry {
-            key: Key(0),
-            links: Links::IDLE,
-            is_used: false,
-            value: None,
-        });
-        slot
-    }
-}
-
-impl<T> ops::Index<Slot> for Slab<T> {
-    type Output = Links;
-
-    fn index(&self, slot: Slot) -> &Links {
-        let index = slot.0 as usize;
-        &self.chunks[index / CHUNK][index % CHUNK].links
-    }
-}
-
-impl<T> ops::IndexMut<Slot> for Slab<T> {
-    fn index_mut(&mut self, slot: Slot) -> &mut Links {
-        &mut self.entry_mut(slot).links
     }
 }
 
@@ -263,5 +199,33 @@ mod tests {
             assert_eq!(table.len(), model.len());
         }
         assert!(model.is_empty() && fired > 3000);
+    }
+
+    #[test]
+    fn a_burst_leaves_no_memory_behind_while_traffic_goes_on() {
+        const BURST: u64 = 200_000;
+        let key = |number: u64| Key(number.wrapping_mul(0x9E37_79B9_7F4A_7C15));
+        let mut table = Table::new(Resolution::FINE);
+        let add = |table: &mut Table<u64>, number| {
+            let slot = table.reserve(key(number));
+            table.put(slot, number);
+        };
+        (0..=BURST).for_each(|number| add(&mut table, number));
+        let (entries, cells) = (table.slab.capacity(), table.index.capacity());
+        // One in the last chunk stays, and a new one comes for each hundred that go.
+        let stayers = || (BURST..=BURST + BURST / 100).collect::<Vec<_>>();
+        for number in 0..BURST {
+            let slot = table.find(key(number)).unwrap();
+            assert_eq!(table.remove(slot), Some(number));
+            if number % 100 == 99 {
+                add(&mut table, BURST + 1 + number / 100);
+            }
+        }
+        assert!(table.slab.capacity() < entries / 20 && table.index.capacity() < cells / 5);
+        let found = |number: &u64| table.find(key(*number)).and_then(|slot| table.get(slot));
+        assert!(stayers().iter().all(|it| found(it) == Some(it)));
+        let mut listed: Vec<_> = table.from(0).filter_map(|(_, it)| it.copied()).collect();
+        listed.sort_unstable();
+        assert_eq!(listed, stayers());
     }
 }

@@ -6,8 +6,8 @@ const CACHE_LINE: usize = 64;
 
 /// With a million transactions, waiting for their cache lines was a fifth of a worker's own time.
 #[inline]
-pub(super) fn prefetch<T>(value: &T) {
-    let start = std::ptr::from_ref(value).cast::<i8>();
+pub(super) fn prefetch<T>(value: *const T) {
+    let start = value.cast::<i8>();
     for offset in (0..size_of::<T>()).step_by(CACHE_LINE) {
         prefetch_line(start.wrapping_add(offset));
     }
