@@ -218,8 +218,11 @@ impl<'a> Worker<'a> {
     pub(super) fn take_handovers(&mut self, emergency: bool) {
         let (mailbox, now) = (self.mailbox(), self.driver.now);
         let quota = self.intake.own_quota(now);
+        let (mut taken, mut has_esp) = (0, false);
         for handover in std::iter::from_fn(|| mailbox.take(emergency)).take(quota) {
+            taken += 1;
             if let HandoverKind::Esp = handover.kind {
+                has_esp = true;
                 let flow = Flow {
                     worker: self.driver.worker,
                     ..handover.flow
@@ -234,6 +237,10 @@ impl<'a> Worker<'a> {
             });
             self.driver
                 .call(|engine, now, out| engine.handle_handover(now, &handover, out));
+        }
+        // As in its socket, the ESP that is left may hide an emergency request.
+        if has_esp && taken == quota {
+            self.driver.waiting.note_unread();
         }
     }
 
