@@ -202,10 +202,12 @@ impl Journal {
         }
         let seconds = (now.as_millis() / 1000) as u32 + 1;
         let grown = seconds + if what.is_success() { 0 } else { SUCCESS_AGE };
+        // Where the tag tells, nothing waits for the history to come from memory.
+        let is_other = tags[way][0] != tag;
         tags[way] = [tag, grown, place];
 
         let history = &mut self.histories[place as usize - 1];
-        if (history.ip, history.user) != (ip, user) {
+        if is_other || (history.ip, history.user) != (ip, user) {
             *history = empty();
         }
         if history.private.is_none() && is_register(request) {

@@ -87,6 +87,9 @@ impl Registrations {
         if handset.is_protected() && (200..300).contains(&exchange.status) {
             self.end_other_users(shared, now, handset, registering.user());
         }
+        let key = shared.keys.key(handset);
+        self.expiry.expect(key);
+        self.subscriptions.expect(key);
         let Ok(Some(requested)) = Binding::requested(exchange.request) else {
             return;
         };
@@ -117,6 +120,7 @@ impl Registrations {
                         registering.id,
                     );
                     let device = shared.keys.texts_key(user, requested.instance());
+                    self.devices.expect(device);
                     let earlier = (registrations.iter())
                         .find(|known| is_renewed(known) && !known.deregistered);
                     let Some(new) = self.registration(
@@ -166,15 +170,7 @@ impl Registrations {
         // A store that we could not read yet may have what has ended here.
         self.notes.push(Note::changed(Name::Handset(handset)));
         if let Some(known) = known {
-            self.store(
-                shared,
-                &registry,
-                now,
-                Association {
-                    registrations,
-                    ..*known
-                },
-            );
+            self.reduce(shared, &registry, now, known, registrations);
         }
     }
 
@@ -203,15 +199,7 @@ impl Registrations {
             .cloned()
             .collect();
         let ended = known.registrations(now).count() - registrations.len();
-        self.store(
-            shared,
-            &registry,
-            now,
-            Association {
-                registrations,
-                ..*known
-            },
-        );
+        self.reduce(shared, &registry, now, known, registrations);
         ended
     }
 
@@ -281,15 +269,7 @@ impl Registrations {
         {
             self.sas.end(shared, now, former.handset, now);
         }
-        self.store(
-            shared,
-            registry,
-            now,
-            Association {
-                registrations,
-                ..*former
-            },
-        );
+        self.reduce(shared, registry, now, former, registrations);
     }
 
     /// Ends the expired registrations of one association. Returns whether there was one to look at.
@@ -308,15 +288,7 @@ impl Registrations {
             }
             Some(known) => {
                 let registrations = known.registrations(now).cloned().collect();
-                self.store(
-                    shared,
-                    &registry,
-                    now,
-                    Association {
-                        registrations,
-                        ..*known
-                    },
-                );
+                self.reduce(shared, &registry, now, known, registrations);
             }
             None => _ = self.expiry.remove(slot),
         }
@@ -327,6 +299,22 @@ impl Registrations {
         (self.expiry.next_deadline())
             .min(self.subscriptions.next_deadline())
             .min(self.sas.next_deadline())
+    }
+
+    /// Leaves `known` with these of its registrations.
+    fn reduce(
+        &mut self,
+        shared: &Shared,
+        registry: &Pinned,
+        now: Time,
+        known: &Association,
+        registrations: RegistrationList,
+    ) {
+        let association = Association {
+            registrations,
+            ..*known
+        };
+        self.store(shared, registry, now, association);
     }
 
     fn store(

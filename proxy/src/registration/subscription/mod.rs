@@ -133,6 +133,11 @@ impl Subscriptions {
         self.table.len()
     }
 
+    /// As [`Table::expect`], with the key of a handset.
+    pub(super) fn expect(&self, key: Key) {
+        self.table.expect(key);
+    }
+
     /// Subscribes after an initial registration, unless the handset has a subscription.
     pub(super) fn start(
         &mut self,
