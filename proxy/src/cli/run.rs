@@ -15,7 +15,7 @@ use super::systemd::Manager;
 use super::{Result, SYSTEM_CONFIG};
 use crate::Server;
 use crate::control::{Asker, Control};
-use crate::io::{block_signals, program_path, signal_process};
+use crate::io::{block_signals, program_path, signal_process, start_purging};
 use crate::upgrade::Inheritance;
 
 const SIGNALS: [i32; 5] = [SIGTERM, SIGINT, SIGUSR1, SIGUSR2, SIGHUP];
@@ -47,6 +47,7 @@ pub(super) fn run(path: &Path) -> Result<ExitCode> {
 }
 
 fn serve(config: crate::Config, mut signals: Signals) -> Result {
+    start_purging()?;
     let manager = Manager::from_environment();
     let program = program_path();
     let inheritance = Inheritance::receive()

@@ -6,6 +6,7 @@
 #![allow(unsafe_code)]
 
 mod address;
+mod allocator;
 mod bell;
 mod bpf_call;
 mod buffers;
@@ -38,6 +39,7 @@ mod xdp;
 
 use std::io;
 
+pub(crate) use allocator::start_purging;
 pub(crate) use bell::Bell;
 pub(crate) use connections::ConnectionQuota;
 pub(crate) use crew::Crew;

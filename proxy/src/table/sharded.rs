@@ -14,6 +14,9 @@ use crate::security::{Key, Keys};
 
 const SHARDS: usize = 256;
 
+/// Former values that a thread frees together. Each time, every other worker is interrupted.
+const RETIRED: usize = 128;
+
 /// Spreads keys over the shards. A peer that could crowd one would gain only an earlier resize.
 pub(crate) trait Spread: Copy + Eq + Hash + Send + 'static {
     fn shard(self) -> u8;
@@ -55,7 +58,7 @@ impl<K: Spread, V: Send + 'static> Sharded<K, V> {
     pub(crate) fn new(keys: &Keys) -> Self {
         Self {
             shards: Box::new([const { OnceLock::new() }; SHARDS]),
-            collector: Arc::new(Collector::new()),
+            collector: Arc::new(Collector::new().batch_size(RETIRED)),
             keys: keys.clone(),
         }
     }
