@@ -1,23 +1,11 @@
 //! `mayday-load`: plays handsets and an IMS core against a P-CSCF, and measures it.
 
-mod bench;
-mod block;
-mod cap;
-mod contender;
-mod cpu;
-mod ipsec;
+mod benchmarks;
 mod load;
-mod monitoring;
-mod overload;
-mod proxies;
 mod report;
-mod rounds;
+mod rig;
 mod run;
-mod site;
 mod socket;
-mod state;
-mod targets;
-mod veth;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -25,6 +13,9 @@ use std::time::Duration;
 
 use clap::Parser;
 use mayday_esp::Suite;
+
+use benchmarks::{ipsec, monitoring, overload, state, targets};
+use rig::{block, proxies};
 
 /// What most phones end up with.
 const USUAL_SUITE: &str = "hmac-sha-1-96+aes-cbc";

@@ -11,7 +11,7 @@ use super::templates::{
     self, Branch, Callee, Dialled, Sdp, ServiceRoute, SipIdentity, TelIdentity,
 };
 use super::text::{Put, Scratch};
-use crate::block::Block;
+use crate::rig::block::Block;
 
 /// What is wrong with a message that came from the proxy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -13,7 +13,7 @@ use super::ledger::{Attempt, Ledger};
 use super::protection::Protection;
 use super::templates::{self, Requests, Security};
 use super::text::Scratch;
-use crate::block::Block;
+use crate::rig::block::Block;
 use crate::socket::{self, Outbox, Streams};
 
 /// Of more handsets than a block holds; the most that there can be end below 127.200.0.0. Other runs

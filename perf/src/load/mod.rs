@@ -31,7 +31,7 @@ use self::protection::Protection;
 pub(crate) use self::silences::Silence;
 use self::silences::Silences;
 pub(crate) use self::templates::Names;
-use crate::block::Block;
+use crate::rig::block::Block;
 use crate::socket::{self, Datagram, Inbox, Outbox, Socket};
 
 /// Identities have seven digits.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use nix::unistd::Pid;
 
-use crate::cpu;
+use crate::rig::cpu;
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Silence {

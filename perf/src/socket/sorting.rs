@@ -70,7 +70,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::block::Block;
+    use crate::rig::block::Block;
     use crate::socket::{Inbox, wait};
 
     #[test]

@@ -28,8 +28,8 @@ pub(crate) use self::plan::{Caller, Network, Plan, Rate, Scenario, Transport};
 use self::progress::Progress;
 use self::schedule::Schedule;
 use super::Kind;
-use crate::cpu;
 use crate::report::Run;
+use crate::rig::cpu;
 use crate::socket::{Inbox, Socket};
 
 /// Time since the start of the run.

@@ -4,9 +4,9 @@ use anyhow::{Context, Result};
 
 use super::{Method, Rig};
 use crate::load::Kind;
-use crate::proxies::{Proxy, Variant};
 use crate::report::{Check, Part};
-use crate::rounds::PROCESS;
+use crate::rig::proxies::{Proxy, Variant};
+use crate::rig::rounds::PROCESS;
 
 /// A smaller gain is within the noise.
 const MIN_RATIO: f64 = 0.95;

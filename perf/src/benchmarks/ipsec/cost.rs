@@ -4,13 +4,13 @@ use anyhow::{Result, ensure};
 use mayday_esp::Suite;
 
 use super::Options;
-use crate::bench::Bench;
-use crate::block::Block;
-use crate::contender::{Contender, Entry};
 use crate::load::Kind;
-use crate::proxies::{Proxy, Variant};
 use crate::report::{Check, Figure, Part, number};
-use crate::rounds;
+use crate::rig::bench::Bench;
+use crate::rig::block::Block;
+use crate::rig::contender::{Contender, Entry};
+use crate::rig::proxies::{Proxy, Variant};
+use crate::rig::rounds;
 
 const MAX_RATIO_TO_CLEAR: f64 = 2.0;
 const MAX_RATIO_AT_SCALE: f64 = 1.3;

@@ -7,13 +7,13 @@ use anyhow::{Result, ensure};
 use clap::{ValueEnum, value_parser};
 use mayday_esp::Suite;
 
-use crate::block::Block;
-use crate::contender::{Contender, Entry};
 use crate::load::Kind;
-use crate::proxies::{Programs, Proxy, Variant, admin};
 use crate::report::{Check, Figure, Files, Part, Report, number};
-use crate::rounds::{self, Turns};
-use crate::site::Placement;
+use crate::rig::block::Block;
+use crate::rig::contender::{Contender, Entry};
+use crate::rig::proxies::{Programs, Proxy, Variant, admin};
+use crate::rig::rounds::{self, Turns};
+use crate::rig::site::Placement;
 use crate::{USUAL_SUITE, suite};
 
 const MAX_RESTORE_SECONDS: f64 = 10.0;

@@ -9,12 +9,12 @@ use anyhow::{Result, ensure};
 use super::Rig;
 use super::cost::judge;
 use super::memory::growth;
-use crate::contender::{Contender, Entry};
-use crate::cpu;
 use crate::load::{Generator, Kind, Silence};
-use crate::proxies::{Proxy, Variant};
 use crate::report::{Chart, Check, Figure, Part, Series, number};
-use crate::rounds::Rounds;
+use crate::rig::contender::{Contender, Entry};
+use crate::rig::cpu;
+use crate::rig::proxies::{Proxy, Variant};
+use crate::rig::rounds::Rounds;
 
 const MAX_TO_FEW: f64 = 1.3;
 const MAX_PAUSE_MS: f64 = 5.0;

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use memchr::memchr;
 use memchr::memmem::Finder;
 
-use crate::block::Block;
+use crate::rig::block::Block;
 use crate::socket::{Inbox, Outbox, Socket};
 
 /// Relays between the handsets and the S-CSCF of `block` until a signal ends the process.

@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 
-use crate::block::{Block, Claim};
-use crate::cap::Cap;
-use crate::cpu;
+use crate::rig::block::{Block, Claim};
+use crate::rig::cap::Cap;
+use crate::rig::cpu;
 
 #[derive(clap::Args)]
 pub(crate) struct Placement {

@@ -20,9 +20,9 @@ use tempfile::TempDir;
 
 use self::process::ProcessGroup;
 pub(crate) use self::setup::{Setup, Variant};
-use crate::block::Block;
-use crate::cpu;
 use crate::load::{Kind, Target};
+use crate::rig::block::Block;
+use crate::rig::cpu;
 
 const LOG: &str = "log";
 const RECORDS: &str = "records.jsonl";
@@ -173,7 +173,7 @@ impl Programs {
         let mut command = vec![self.locate(proxy)?.into_os_string()];
         match proxy {
             Proxy::Mayday => {
-                let config = read(&self.mayday_config, include_str!("../../mayday.toml"))?;
+                let config = read(&self.mayday_config, include_str!("../../../mayday.toml"))?;
                 command.extend([
                     "run".into(),
                     "--config".into(),
@@ -181,7 +181,7 @@ impl Programs {
                 ]);
             }
             Proxy::Kamailio => {
-                let config = read(&self.kamailio_config, include_str!("../../kamailio.cfg"))?;
+                let config = read(&self.kamailio_config, include_str!("../../../kamailio.cfg"))?;
                 let (config, flags) = setup.kamailio(config)?;
                 command.extend(["-f".into(), write(config)?, "-Y".into(), folder.into()]);
                 command.extend(flags.into_iter().map(OsString::from));

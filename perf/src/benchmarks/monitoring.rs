@@ -9,13 +9,13 @@ use std::{panic, thread};
 use anyhow::{Context, Result};
 use clap::{ValueEnum, value_parser};
 
-use crate::block::Block;
-use crate::contender::{Contender, Entry};
 use crate::load::Kind;
-use crate::proxies::{Programs, Proxy, Variant, admin};
 use crate::report::{Check, Figure, Files, Part, Report};
-use crate::rounds::{self, Turns};
-use crate::site::{Placement, Site};
+use crate::rig::block::Block;
+use crate::rig::contender::{Contender, Entry};
+use crate::rig::proxies::{Programs, Proxy, Variant, admin};
+use crate::rig::rounds::{self, Turns};
+use crate::rig::site::{Placement, Site};
 
 const MAX_RATIO: f64 = 1.03;
 /// A proxy works half of the time, so this is a scrape for each second of its work.

@@ -7,7 +7,7 @@ use std::process::{self, Command};
 use anyhow::{Context, Result, ensure};
 use nix::sched::{CloneFlags, setns, unshare};
 
-use crate::block::Block;
+use crate::rig::block::Block;
 
 /// The proxy's end.
 pub(crate) const INTERFACE: &str = "proxy0";

@@ -12,14 +12,14 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use clap::{ValueEnum, value_parser};
 
-use crate::block::{Block, Claim};
-use crate::contender::Entry;
 use crate::load::{Kind, MAX_HANDSETS};
-use crate::proxies::{Programs, Proxy, Variant};
 use crate::report::{Check, Files, Part, Report};
-use crate::rounds::Turns;
+use crate::rig::block::{Block, Claim};
+use crate::rig::contender::Entry;
+use crate::rig::proxies::{Programs, Proxy, Variant};
+use crate::rig::rounds::Turns;
+use crate::rig::site::{Placement, Site};
 use crate::seconds;
-use crate::site::{Placement, Site};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {

@@ -9,12 +9,12 @@ use anyhow::Result;
 use clap::{ValueEnum, value_parser};
 use mayday_esp::Suite;
 
-use crate::bench::Bench;
 use crate::load::open::Rate;
-use crate::proxies::{Programs, Proxy};
 use crate::report::{Files, Report};
-use crate::rounds::Turns;
-use crate::site::Placement;
+use crate::rig::bench::Bench;
+use crate::rig::proxies::{Programs, Proxy};
+use crate::rig::rounds::Turns;
+use crate::rig::site::Placement;
 use crate::{USUAL_SUITE, seconds, suite};
 
 /// What 127.64.0.0/10 has room for.

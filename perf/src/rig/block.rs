@@ -32,7 +32,7 @@ impl Block {
         }
     }
 
-    /// Its counterpart for a [link](crate::veth) between namespaces.
+    /// Its counterpart for a [link](crate::rig::veth) between namespaces.
     pub(crate) fn off_loopback(self) -> Self {
         Self {
             network: 10,

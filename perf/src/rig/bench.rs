@@ -5,11 +5,11 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 
-use crate::block::Block;
-use crate::cap::Cap;
 use crate::load::open::{self, Caller, Network, Plan, Rate, Scenario, Transport};
-use crate::proxies::{Programs, Proxy, Server, Variant};
 use crate::report::{Run, number};
+use crate::rig::block::Block;
+use crate::rig::cap::Cap;
+use crate::rig::proxies::{Programs, Proxy, Server, Variant};
 
 /// Long enough for three retransmissions, at 0.5, 1.5 and 3.5 s.
 const PATIENCE: Duration = Duration::from_secs(4);

@@ -7,12 +7,12 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 
 use super::Options;
-use crate::bench::Bench;
-use crate::block::Block;
 use crate::load::open::Plan;
 use crate::load::{Generator, Kind, Size};
-use crate::proxies::{Proxy, Variant};
 use crate::report::{Run, number};
+use crate::rig::bench::Bench;
+use crate::rig::block::Block;
+use crate::rig::proxies::{Proxy, Variant};
 
 const IN_FLIGHT: u64 = 64;
 

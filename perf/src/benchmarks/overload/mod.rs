@@ -8,14 +8,14 @@ use anyhow::{Result, ensure};
 use clap::{ValueEnum, value_parser};
 
 use self::rig::{Contender, Rig};
-use crate::bench::USUAL_EMERGENCY_RATE;
-use crate::block::Block;
-use crate::cap;
 use crate::load::open::{Plan, Rate, Scenario, Transport};
-use crate::proxies::{Programs, Proxy, Variant};
 use crate::report::{Check, Files, Part, Report, Run, View};
+use crate::rig::bench::USUAL_EMERGENCY_RATE;
+use crate::rig::block::Block;
+use crate::rig::cap;
+use crate::rig::proxies::{Programs, Proxy, Variant};
+use crate::rig::site::Placement;
 use crate::seconds;
-use crate::site::Placement;
 
 const EMERGENCY_RATE: u32 = 1000;
 const MAX_P99_MS: f64 = 5.0;

@@ -5,9 +5,9 @@ use mayday_esp::Suite;
 use toml::{Table, Value};
 
 use super::{RECORDS, STATE};
-use crate::block::Block;
 use crate::load::MAX_HANDSETS;
-use crate::veth;
+use crate::rig::block::Block;
+use crate::rig::veth;
 
 /// Kamailio's default, in milliseconds.
 const WAIT_TIMER: u32 = 5000;

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use clap::value_parser;
 
-use crate::contender::Contender;
-use crate::cpu::{self, MachineTime};
 use crate::load::Kind;
 use crate::report::{Chart, Figure, Part, Series};
+use crate::rig::contender::Contender;
+use crate::rig::cpu::{self, MachineTime};
 use crate::seconds;
 
 /// How much longer than a proxy's state lingers it is warmed up by default.

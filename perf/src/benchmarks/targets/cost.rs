@@ -3,11 +3,11 @@
 use anyhow::{Result, ensure};
 
 use super::{Method, Rig};
-use crate::contender::{Contender, Entry};
 use crate::load::{Kind, MAX_HANDSETS};
-use crate::proxies::{Proxy, Variant};
 use crate::report::{Check, Part, number};
-use crate::rounds::{Cost, PROCESS, Rounds};
+use crate::rig::contender::{Contender, Entry};
+use crate::rig::proxies::{Proxy, Variant};
+use crate::rig::rounds::{Cost, PROCESS, Rounds};
 
 const MAX_TO_KAMAILIO: f64 = 1.0 / 5.0;
 const MAX_TO_RELAY: f64 = 1.4;

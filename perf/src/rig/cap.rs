@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::cpu;
+use crate::rig::cpu;
 
 /// How long the proxy runs at a time.
 const TURN: Duration = Duration::from_micros(100);

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 
 use super::Rig;
-use crate::bench::Bench;
 use crate::load::open::{self, Plan, Rate, Scenario, Transport};
-use crate::proxies::{Proxy, Server, Variant, admin};
 use crate::report::{Chart, Check, Figure, Outcomes, Part, Run, Series, View};
+use crate::rig::bench::Bench;
+use crate::rig::proxies::{Proxy, Server, Variant, admin};
 
 const MAX_GROWTH: f64 = 1.05;
 /// Flat memory means little if the proxy refused the load.

@@ -3,9 +3,9 @@
 use anyhow::{Result, ensure};
 
 use super::Rig;
-use crate::contender::{Contender, Entry};
-use crate::proxies::{Proxy, Variant};
 use crate::report::{Check, Figure, Part, number};
+use crate::rig::contender::{Contender, Entry};
+use crate::rig::proxies::{Proxy, Variant};
 
 const MAX_BYTES_A_HANDSET: f64 = 1000.0;
 const STORM: f64 = 1e6;

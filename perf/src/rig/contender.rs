@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::block::Block;
 use crate::load::{Generator, Kind, Size, Target};
-use crate::proxies::{Programs, Proxy, Server, Setup, Variant};
-use crate::rounds::Turns;
-use crate::veth::Link;
+use crate::rig::block::Block;
+use crate::rig::proxies::{Programs, Proxy, Server, Setup, Variant};
+use crate::rig::rounds::Turns;
+use crate::rig::veth::Link;
 
 /// Twice as long as a transaction lingers under the radio timers.
 const PATIENCE: Duration = Duration::from_secs(256);

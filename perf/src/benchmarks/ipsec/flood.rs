@@ -3,11 +3,11 @@
 use anyhow::{Result, ensure};
 
 use super::Options;
-use crate::bench::Bench;
-use crate::cap;
 use crate::load::open::{Caller, Plan, Rate, Scenario};
-use crate::proxies::{Proxy, Variant};
 use crate::report::{Check, Figure, Part, Run, View};
+use crate::rig::bench::Bench;
+use crate::rig::cap;
+use crate::rig::proxies::{Proxy, Variant};
 
 /// The kernel can tell these calls by their SPI, so no flood may cost one.
 pub(super) fn on_emergency_sas(
