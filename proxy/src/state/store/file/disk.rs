@@ -32,6 +32,16 @@ const REDB_FORMAT: u8 = 3;
 pub(super) struct Disk {
     file: Arc<File>,
     path: PathBuf,
+    _lock: Option<Arc<Lock>>,
+}
+
+/// Closing the file would not end the lock while a child that is being started has a copy of it.
+struct Lock(Arc<File>);
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        let _ = self.0.unlock();
+    }
 }
 
 /// Differs once the file has been written.
@@ -46,7 +56,10 @@ impl Disk {
     pub(super) fn lock(path: &Path) -> Outcome<Self> {
         let disk = Self::open(path, OpenOptions::new().write(true).create(true).mode(MODE))?;
         match disk.file.try_lock() {
-            Ok(()) => Ok(disk),
+            Ok(()) => Ok(Self {
+                _lock: Some(Arc::new(Lock(disk.file.clone()))),
+                ..disk
+            }),
             Err(TryLockError::WouldBlock) => Err(Fault::InUse),
             Err(TryLockError::Error(error)) => Err(error.into()),
         }
@@ -63,6 +76,7 @@ impl Disk {
         Ok(Self {
             file: Arc::new(options.read(true).open(path)?),
             path: path.into(),
+            _lock: None,
         })
     }
 
@@ -161,5 +175,21 @@ impl Disk {
             return Err(Fault::Replaced);
         }
         Writer::open(&super::sharing_builder(), self.backend()?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lock_ends_with_the_last_clone_whoever_has_a_copy_of_the_file() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("state");
+        let clone = Disk::lock(&path).ok().unwrap().clone();
+        let _copy = clone.file.try_clone().unwrap();
+        assert!(matches!(Disk::lock(&path), Err(Fault::InUse)));
+        drop(clone);
+        assert!(Disk::lock(&path).is_ok());
     }
 }
