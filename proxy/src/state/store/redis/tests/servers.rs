@@ -108,9 +108,11 @@ impl Server {
         self.ask::<()>(line);
     }
 
+    /// Asks again after an error too: Sentinel cuts off the clients of a server whose role it changes.
     pub(super) fn await_saying(&self, line: &str, text: &str) {
         until(text, || {
-            self.ask::<String>(line).contains(text).then_some(())
+            let said = self.try_ask::<String>(Vec::from_iter(line.split(' ')));
+            said.ok().filter(|said| said.contains(text))
         });
     }
 }
