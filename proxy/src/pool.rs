@@ -281,12 +281,7 @@ impl Pool {
         let mut best = None;
         let (mut best_rank, mut total_weight) = ((true, u64::MAX), 0);
         let mut dice = dice.0;
-        // A pool from `behind` starts with a peer that is none of its own.
-        let any_enabled =
-            (self.members.iter()).any(|member| member.is_enabled() && !member.uri.is_empty());
-        for (index, member) in self.members.iter().enumerate().filter(|(index, member)| {
-            !tried.contains(*index) && (member.is_enabled() || !any_enabled)
-        }) {
+        for (index, member) in self.untried(tried) {
             let last_miss = Time::from_nanos(member.health.last_miss.load(Relaxed));
             let rank = (
                 !member.is_up() && now - last_miss < self.down_for,
@@ -306,6 +301,19 @@ impl Pool {
             }
         }
         best
+    }
+
+    pub(crate) fn has_untried(&self, tried: PeerSet) -> bool {
+        self.untried(tried).next().is_some()
+    }
+
+    fn untried(&self, tried: PeerSet) -> impl Iterator<Item = (usize, &Member)> {
+        // A pool from `behind` starts with a peer that is none of its own.
+        let any_enabled =
+            (self.members.iter()).any(|member| member.is_enabled() && !member.uri.is_empty());
+        (self.members.iter().enumerate()).filter(move |(index, member)| {
+            !tried.contains(*index) && (member.is_enabled() || !any_enabled)
+        })
     }
 }
 

@@ -47,31 +47,33 @@ fn last_deadline(link: &Link, downstream: &Downstream, invite: bool) -> Time {
     downstream.started + t1s * link.timers.t1
 }
 
-/// How long to wait for the first response to the attempt that starts now.
-pub(super) fn silence_deadline(
+/// Starts the wait for the first response to the latest attempt.
+pub(super) fn await_response(
     shared: &Shared,
     link: &Link,
-    downstream: &Downstream,
+    downstream: &mut Downstream,
     invite: bool,
-) -> Time {
+) {
     let config = &shared.config;
-    let members = downstream
-        .pool
-        .as_ref()
-        .map_or(0, |pool| pool.members.len());
-    let has_next = downstream.attempts.len() < members;
+    let has_next = (downstream.pool.as_ref()).is_some_and(|it| it.has_untried(downstream.tried()));
     let patience = match downstream.purpose {
-        Purpose::Relay if !has_next => return last_deadline(link, downstream, invite),
+        Purpose::Relay if !has_next => {
+            downstream.failover_at = last_deadline(link, downstream, invite);
+            return;
+        }
         // Such a request may be served twice if it is given up before its 100 is due (RFC 4320 4.1).
         Purpose::Relay if !invite => config.core.failover_after.max(9 * link.timers.t1),
         Purpose::Relay | Purpose::Register(_) => config.core.failover_after,
         Purpose::Emergency(_) => config.emergency.failover_after,
     };
     // An INVITE is answered with 100 at once, so silence tells more than for another request.
-    if invite || has_next {
+    downstream.failover_at = if invite || has_next {
         link.now + patience
     } else {
         last_deadline(link, downstream, invite).max(link.now + patience)
+    };
+    if invite && !has_next && matches!(downstream.purpose, Purpose::Emergency(_)) {
+        downstream.plan_last_copies(link, patience);
     }
 }
 
@@ -202,7 +204,7 @@ impl Proxy<'_> {
             if downstream.failover_at == Time::NEVER
                 && !downstream.attempts.iter().any(Attempt::is_ringing)
             {
-                downstream.failover_at = silence_deadline(shared, &self.link, downstream, invite);
+                await_response(shared, &self.link, downstream, invite);
             }
             return;
         }
@@ -245,7 +247,7 @@ impl Proxy<'_> {
                 Client::start(shared, &mut self.link, route.next_hop, invite, draft),
                 peer,
             );
-            downstream.failover_at = silence_deadline(shared, &self.link, downstream, invite);
+            await_response(shared, &self.link, downstream, invite);
             return;
         }
         let deadline = last_deadline(&self.link, downstream, invite);
@@ -430,6 +432,7 @@ impl Proxy<'_> {
             if impatient {
                 downstream.failover_at = Time::NEVER;
             }
+            downstream.send_last_copies(&mut self.link);
         }
         if silence && transaction.is_pending() {
             self.fail_over(&mut transaction, Failure::Silence);

@@ -2,7 +2,7 @@
 
 use mayday_sip::Method;
 
-use super::failover::silence_deadline;
+use super::failover::await_response;
 use super::{Phase, Proxy, Shared};
 use crate::dialog::{Demand, DialogUse, creates_dialog};
 use crate::flow::{Destination, Endpoint, Side, host_of, steering_hash};
@@ -85,7 +85,7 @@ impl Routed<'_> {
         let invite = request.method == Method::Invite;
         let mut downstream = Downstream::new(self.purpose, pool, link.now);
         downstream.push(Client::start(shared, link, to, invite, draft), peer);
-        downstream.failover_at = silence_deadline(shared, link, &downstream, invite);
+        await_response(shared, link, &mut downstream, invite);
         transaction.downstream = Some(Box::new(downstream));
         transaction.server = Some(Server::new(link, request.top, invite));
         Ok(Some(transaction))

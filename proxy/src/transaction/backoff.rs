@@ -50,6 +50,11 @@ impl Backoff {
         }
         due
     }
+
+    /// The same, but the interval stays.
+    pub(super) fn fire_evenly(&mut self, now: Time) -> bool {
+        self.fire(now, Duration::from_millis(self.interval_ms.max(1).into()))
+    }
 }
 
 impl Field for Backoff {

@@ -205,6 +205,13 @@ impl Client {
         }
     }
 
+    /// Sends a request that has had no response once more, if the network may have lost it.
+    pub(super) fn repeat(&self, link: &mut Link) {
+        if self.state == State::Calling && !self.to.is_reliable() {
+            link.resend(self.to, &self.request);
+        }
+    }
+
     /// Sends the request no more, but goes on listening.
     pub(crate) fn stop_retransmitting(&mut self) {
         if !self.has_sent_cancel() {

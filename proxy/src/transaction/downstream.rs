@@ -1,15 +1,20 @@
 //! The client side of a response context: one attempt for each peer that the request went to.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use mayday_sip::Message;
 
+use super::backoff::Backoff;
 use super::{Client, Link};
 use crate::emergency::Caller;
 use crate::pool::{PeerSet, Pool};
 use crate::records::OpenRecord;
 use crate::registration::Registering;
 use crate::time::Time;
+
+/// How often silent E-CSCFs are sent an INVITE just before it is given up.
+const LAST_COPIES: u32 = 3;
 
 pub(crate) struct Downstream {
     pub(crate) purpose: Purpose,
@@ -19,6 +24,7 @@ pub(crate) struct Downstream {
     pub(crate) started: Time,
     /// When the next peer of the pool is tried.
     pub(crate) failover_at: Time,
+    pub(super) last_copies: Backoff,
     pub(crate) cancelled: bool,
     /// Of an emergency attempt, until its final response.
     pub(crate) record: Option<OpenRecord>,
@@ -68,6 +74,7 @@ impl Downstream {
             attempts: Vec::with_capacity(1),
             started,
             failover_at: Time::NEVER,
+            last_copies: Backoff::STOPPED,
             cancelled: false,
             record: None,
             is_timed: false,
@@ -93,6 +100,34 @@ impl Downstream {
             .fold(PeerSet::default(), |tried, attempt| {
                 tried.with(attempt.peer)
             })
+    }
+
+    /// Timer A sends only two copies in the usual `patience`, so a little loss would pass for the
+    /// failure of every E-CSCF. More go out at its end, beyond RFC 3261 17.1.1.2.
+    pub(crate) fn plan_last_copies(&mut self, link: &Link, patience: Duration) {
+        let interval = link.timers.t1.min(patience) / (LAST_COPIES + 1);
+        let start = link.now + (patience - (LAST_COPIES + 1) * interval);
+        self.last_copies = Backoff::after(start, interval);
+    }
+
+    /// Sends those that are due, to each E-CSCF that has said nothing, while the last is one of them.
+    pub(crate) fn send_last_copies(&mut self, link: &mut Link) {
+        if !self.last_copies.fire_evenly(link.now) {
+            return;
+        }
+        let is_awaited = |last: &Attempt| last.standing == Standing::Waiting && last.is_live();
+        if self.cancelled || !self.attempts.last().is_some_and(is_awaited) {
+            self.last_copies = Backoff::STOPPED;
+            return;
+        }
+        for attempt in &self.attempts {
+            attempt.client.repeat(link);
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Time {
+        let attempts = self.attempts.iter().map(|it| it.client.deadline());
+        attempts.fold(self.failover_at.min(self.last_copies.due), Time::min)
     }
 
     /// Gives the call to the attempt that rings. A silent one is cancelled only when it responds,
@@ -121,7 +156,7 @@ impl Downstream {
     }
 
     pub(crate) fn abandon_all(&mut self, link: &mut Link) {
-        self.failover_at = Time::NEVER;
+        (self.failover_at, self.last_copies) = (Time::NEVER, Backoff::STOPPED);
         self.attempts
             .iter_mut()
             .for_each(|attempt| attempt.abandon(link));

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use mayday_sip::Method;
 
+use super::backoff::Backoff;
 use super::{Attempt, Client, Downstream, Link, Purpose, Server, Standing};
 use super::{Transaction, Transactions};
 use crate::config::Config;
@@ -161,6 +162,7 @@ impl Downstream {
             })?,
             started: input.get()?,
             failover_at: input.get()?,
+            last_copies: Backoff::STOPPED,
             cancelled: input.get()?,
             is_timed: input.get()?,
             record: OpenRecord::read(&shared.records, input)?,

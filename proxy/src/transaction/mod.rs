@@ -99,11 +99,7 @@ impl Transaction {
     fn deadline(&self) -> Time {
         let mut deadline = self.server.as_ref().map_or(Time::NEVER, Server::deadline);
         if let Some(downstream) = &self.downstream {
-            let attempts = downstream
-                .attempts
-                .iter()
-                .map(|attempt| attempt.client.deadline());
-            deadline = attempts.fold(deadline.min(downstream.failover_at), Time::min);
+            deadline = deadline.min(downstream.deadline());
         }
         deadline
     }

@@ -1,5 +1,7 @@
 //! When the next E-CSCF is tried, and what becomes of the one left behind. Tenths of a second.
 
+use std::time::Duration;
+
 use crate::lab::{ANSWERED, ECSCF, HANDSET, Lab, NEVER, SCSCF, request, response};
 
 const FIRST: &str = ECSCF[0];
@@ -207,6 +209,41 @@ fn every_order_of_answers_ends_in_one_outcome() {
             lab.assert_drains();
         }
     }
+}
+
+#[test]
+fn a_call_whose_first_four_copies_are_lost_is_connected() {
+    for ecscf in ECSCF {
+        let mut lab = dial("INVITE");
+        lab.advance(Duration::from_millis(1700));
+        assert_eq!(lab.times(ecscf, "INVITE").last(), Some(&16));
+        let last = lab.last(ecscf, "INVITE");
+        assert!(lab.all(ecscf, "INVITE").all(|copy| copy.text == last));
+        answer(&mut lab, ecscf, "INVITE", 200);
+        lab.wait(40);
+        assert_eq!(lab.times(HANDSET, "200"), [17]);
+        assert_eq!(lab.times(HANDSET, "380"), NEVER);
+        assert_eq!(ECSCF.map(|it| lab.times(it, "INVITE").len()), [3, 3]);
+    }
+}
+
+#[test]
+fn the_last_copies_spare_an_ecscf_that_has_answered_and_a_cancelled_call() {
+    let copies = |lab: &mut Lab| {
+        lab.wait(3);
+        ECSCF.map(|ecscf| lab.times(ecscf, "INVITE").len())
+    };
+    let mut lab = dial("INVITE");
+    answer(&mut lab, FIRST, "INVITE", 503);
+    assert_eq!(copies(&mut lab), [1, 5]);
+
+    let mut lab = failed_over();
+    answer(&mut lab, SECOND, "INVITE", 100);
+    assert_eq!(copies(&mut lab), [2, 1]);
+
+    let mut lab = failed_over();
+    lab.receive(HANDSET, request("CANCEL", "urn:service:sos", HANDSET, ""));
+    assert_eq!(copies(&mut lab), [2, 2]);
 }
 
 #[test]

@@ -147,7 +147,7 @@ fn an_ecscf_gets_one_second_of_silence_or_four_after_its_100() {
     lab.wait(3);
     assert_eq!(
         ECSCF.map(|ecscf| lab.times(ecscf, "INVITE")),
-        [[0, 5], [10, 15]]
+        [[0, 5, 16, 17, 18], [10, 15, 16, 17, 18]]
     );
     assert_eq!(lab.times(HANDSET, "380")[0], 20);
     lab.assert_drains();

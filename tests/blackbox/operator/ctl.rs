@@ -209,6 +209,18 @@ fn a_disabled_ecscf_gets_calls_only_if_all_are() {
 }
 
 #[test]
+fn beside_a_disabled_ecscf_the_other_has_the_time_of_the_last() {
+    let lab = Lab::with_admin("emergency.failover_after = '200ms'");
+    let (handset, ecscf) = (lab.handset(), &lab.ecscf[0]);
+    lab.ctl(&["disable", &lab.ecscf[1].uri()]);
+    let sent = handset.send(handset.message(SOS));
+    let message = ecscf.expect(&sent);
+    std::thread::sleep(std::time::Duration::from_millis(600));
+    ecscf.answer(&message, 200);
+    handset.expect_status(&sent, 200);
+}
+
+#[test]
 fn reload_drain_log_level_and_trace_take_effect() {
     let lab = Lab::with_admin("emergency.numbers = { 000 = 'sos' }");
     let reload = |text: String| {
