@@ -1,11 +1,13 @@
 //! Real servers, each on a loopback address of its own.
 
 use std::fs;
+use std::net::SocketAddr;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::{Duration, Instant};
 
 use redis::{Client, FromRedisValue, RedisResult, ToRedisArgs, cmd};
+use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 
 pub(super) fn until<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
@@ -34,7 +36,11 @@ impl Server {
     pub(super) fn start(settings: &str, password: &'static str) -> Self {
         static NUMBER: AtomicU8 = AtomicU8::new(1);
         let (id, number) = (std::process::id(), NUMBER.fetch_add(1, Ordering::Relaxed));
-        let (ip, port) = (format!("127.62.{}.{number}", id % 256), 2000 + id / 256);
+        let ip = format!("127.62.{}.{number}", id % 256);
+        // The next is for TLS, and the third is the cluster's bus.
+        let port = (2000 + id / 256..)
+            .find(|port| [0, 1, 10_000].iter().all(|up| is_free(&ip, port + up)))
+            .unwrap();
         let is_sentinel = settings.contains("sentinel monitor");
         let folder = tempfile::tempdir().unwrap();
         let text = format!(
@@ -121,6 +127,14 @@ impl Drop for Server {
     fn drop(&mut self) {
         self.kill();
     }
+}
+
+/// Some other service may listen on all addresses. The probe does not listen, so it is in nobody's way.
+fn is_free(ip: &str, port: u32) -> bool {
+    let address: SocketAddr = format!("{ip}:{port}").parse().unwrap();
+    let probe = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    probe.set_reuse_address(true).unwrap();
+    probe.bind(&address.into()).is_ok()
 }
 
 fn ask<T: FromRedisValue>(url: &str, words: impl ToRedisArgs) -> RedisResult<T> {
