@@ -257,6 +257,11 @@ impl Proxy<'_> {
         }
         let (reason, status) = match (downstream.purpose, failure) {
             _ if downstream.cancelled => return self.conclude(transaction, 487),
+            (Purpose::Emergency(_), Failure::Unavailable)
+                if invite && downstream.recall_overdue(&self.link) =>
+            {
+                return;
+            }
             (Purpose::Emergency(caller), _) => {
                 return self.conclude_elsewhere(transaction, caller, Reason::EcscfsFailed);
             }

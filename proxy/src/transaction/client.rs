@@ -205,9 +205,13 @@ impl Client {
         }
     }
 
-    /// Sends a request that has had no response once more, if the network may have lost it.
+    pub(super) fn may_be_lost(&self) -> bool {
+        self.state == State::Calling && !self.to.is_reliable()
+    }
+
+    /// Sends the request once more, if the network may have lost it.
     pub(super) fn repeat(&self, link: &mut Link) {
-        if self.state == State::Calling && !self.to.is_reliable() {
+        if self.may_be_lost() {
             link.resend(self.to, &self.request);
         }
     }

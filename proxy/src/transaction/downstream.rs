@@ -14,7 +14,7 @@ use crate::registration::Registering;
 use crate::time::Time;
 
 /// How often silent E-CSCFs are sent an INVITE just before it is given up.
-const LAST_COPIES: u32 = 3;
+const LAST_COPIES: u8 = 3;
 
 pub(crate) struct Downstream {
     pub(crate) purpose: Purpose,
@@ -25,6 +25,7 @@ pub(crate) struct Downstream {
     /// When the next peer of the pool is tried.
     pub(crate) failover_at: Time,
     pub(super) last_copies: Backoff,
+    pub(super) last_copies_sent: u8,
     pub(crate) cancelled: bool,
     /// Of an emergency attempt, until its final response.
     pub(crate) record: Option<OpenRecord>,
@@ -75,6 +76,7 @@ impl Downstream {
             started,
             failover_at: Time::NEVER,
             last_copies: Backoff::STOPPED,
+            last_copies_sent: 0,
             cancelled: false,
             record: None,
             is_timed: false,
@@ -105,21 +107,42 @@ impl Downstream {
     /// Timer A sends only two copies in the usual `patience`, so a little loss would pass for the
     /// failure of every E-CSCF. More go out at its end, beyond RFC 3261 17.1.1.2.
     pub(crate) fn plan_last_copies(&mut self, link: &Link, patience: Duration) {
-        let interval = link.timers.t1.min(patience) / (LAST_COPIES + 1);
-        let start = link.now + (patience - (LAST_COPIES + 1) * interval);
+        let steps = u32::from(LAST_COPIES) + 1;
+        let interval = link.timers.t1.min(patience) / steps;
+        let start = link.now + (patience - steps * interval);
         self.last_copies = Backoff::after(start, interval);
     }
 
-    /// Sends those that are due, to each E-CSCF that has said nothing, while the last is one of them.
+    /// Counts again, for T1, on the silent E-CSCFs that have not had their last copies. Returns
+    /// whether there is one.
+    pub(crate) fn recall_overdue(&mut self, link: &Link) -> bool {
+        let is_recalled =
+            |it: &Attempt| it.standing == Standing::Overdue && it.client.may_be_lost();
+        if self.last_copies_sent == LAST_COPIES || !self.attempts.iter().any(is_recalled) {
+            return false;
+        }
+        for attempt in self.attempts.iter_mut().filter(|it| is_recalled(it)) {
+            attempt.standing = Standing::Waiting;
+        }
+        self.failover_at = link.now + link.timers.t1;
+        self.plan_last_copies(link, link.timers.t1);
+        true
+    }
+
+    /// Sends any that is due to each silent E-CSCF, if the call is still counting on one of them.
     pub(crate) fn send_last_copies(&mut self, link: &mut Link) {
         if !self.last_copies.fire_evenly(link.now) {
             return;
         }
-        let is_awaited = |last: &Attempt| last.standing == Standing::Waiting && last.is_live();
-        if self.cancelled || !self.attempts.last().is_some_and(is_awaited) {
+        let is_awaited = |it: &Attempt| it.standing == Standing::Waiting && it.is_live();
+        if self.cancelled
+            || self.last_copies_sent == LAST_COPIES
+            || !self.attempts.iter().any(is_awaited)
+        {
             self.last_copies = Backoff::STOPPED;
             return;
         }
+        self.last_copies_sent += 1;
         for attempt in &self.attempts {
             attempt.client.repeat(link);
         }

@@ -163,6 +163,7 @@ impl Downstream {
             started: input.get()?,
             failover_at: input.get()?,
             last_copies: Backoff::STOPPED,
+            last_copies_sent: 0,
             cancelled: input.get()?,
             is_timed: input.get()?,
             record: OpenRecord::read(&shared.records, input)?,

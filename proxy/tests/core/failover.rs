@@ -244,6 +244,32 @@ fn the_last_copies_spare_an_ecscf_that_has_answered_and_a_cancelled_call() {
     let mut lab = failed_over();
     lab.receive(HANDSET, request("CANCEL", "urn:service:sos", HANDSET, ""));
     assert_eq!(copies(&mut lab), [2, 2]);
+
+    // A late 100 prolongs the wait, but only Timer A's copy at 2.5 s is added.
+    let mut lab = failed_over();
+    answer(&mut lab, FIRST, "INVITE", 100);
+    assert_eq!(copies(&mut lab), [2, 6]);
+}
+
+#[test]
+fn when_the_last_ecscf_refuses_a_silent_one_still_gets_its_last_copies() {
+    for is_answered in [true, false] {
+        let mut lab = failed_over();
+        answer(&mut lab, SECOND, "INVITE", 503);
+        lab.advance(Duration::from_millis(450));
+        assert_eq!(lab.times(FIRST, "INVITE")[..4], [0, 5, 11, 12]);
+        if is_answered {
+            answer(&mut lab, FIRST, "INVITE", 200);
+        }
+        lab.wait(40);
+        let outcomes = ["200", "380"].map(|status| lab.times(HANDSET, status).first().copied());
+        let expected = match is_answered {
+            true => [Some(14), None],
+            false => [None, Some(15)],
+        };
+        assert_eq!(outcomes, expected);
+        assert_eq!(ECSCF.map(|it| lab.times(it, "INVITE").len()), [5, 1]);
+    }
 }
 
 #[test]
