@@ -244,7 +244,9 @@ impl Engine {
             ..
         } = *handover;
         match handover.kind {
-            HandoverKind::Received => self.handle_message(now, flow, bytes, out),
+            HandoverKind::Received => {
+                self.handle_in_turn(now, flow, bytes, handover.turn, out);
+            }
             HandoverKind::Undelivered => self.handle_undelivered(now, flow, bytes, out),
             HandoverKind::Closed => self.handle_closed(now, flow, out),
             // The driver opens it.
@@ -421,6 +423,7 @@ impl<'a> Proxy<'a> {
                 posted: self.link.now,
                 flow,
                 kind,
+                turn: Turn::Now,
                 bytes: bytes.into(),
             });
         }

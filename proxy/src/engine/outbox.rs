@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::flow::{Destination, Flow, WorkerId};
+use crate::overload::Turn;
 use crate::time::Time;
 
 /// Buffers that the driver lends to the core, and empties after each batch of calls.
@@ -40,6 +41,8 @@ pub struct Handover {
     pub(crate) posted: Time,
     pub(crate) flow: Flow,
     pub(crate) kind: HandoverKind,
+    /// Of a message that was received.
+    pub(crate) turn: Turn,
     pub(crate) bytes: Box<[u8]>,
 }
 
@@ -87,6 +90,7 @@ impl Outbox {
                 emergency,
                 flow,
                 kind,
+                turn: Turn::Now,
                 bytes,
             });
         }

@@ -12,6 +12,7 @@ use crate::emergency::Scope;
 use crate::flow::{EMERGENCY_MARK, Flow, owner, steering_hash};
 use crate::ipsec::is_in_emergency_lane;
 use crate::metrics::Reason;
+use crate::overload::Turn;
 use crate::registration::Registering;
 use crate::state::Part;
 use crate::time::Time;
@@ -230,6 +231,7 @@ impl Proxy<'_> {
                     posted: now,
                     flow,
                     kind,
+                    turn: Turn::Now,
                     bytes,
                 }),
                 _ => self.receive(flow, &bytes),

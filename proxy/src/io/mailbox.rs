@@ -123,6 +123,7 @@ pub(super) mod tests {
     use super::*;
     use crate::engine::HandoverKind;
     use crate::flow::{Flow, ListenerId, WorkerId};
+    use crate::overload::Turn;
 
     pub(in crate::io) fn handover(emergency: bool, size: usize) -> Handover {
         let to = WorkerId(0);
@@ -133,6 +134,7 @@ pub(super) mod tests {
             emergency,
             flow,
             kind: HandoverKind::Received,
+            turn: Turn::Now,
             bytes: vec![0; size].into(),
         }
     }

@@ -16,6 +16,7 @@ mod driver;
 mod epoll;
 mod esp;
 mod exec;
+mod handovers;
 mod inherited;
 mod intake;
 mod interfaces;

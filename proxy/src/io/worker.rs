@@ -10,16 +10,17 @@ use super::buffers::DATAGRAM_BATCH;
 use super::connections::Connections;
 use super::driver::Driver;
 use super::esp::EspBuffers;
+use super::handovers::Handovers;
 use super::intake::Intake;
 use super::sockets::Carrier;
 use super::streams::Streams;
 use super::token::Token;
 use super::{Backend, Crew, Lane, ListenerSocket, Mailbox, Tunnel};
-use crate::engine::{HandoverKind, Outbox, Transmit};
+use crate::engine::{Outbox, Transmit};
 use crate::flow::{Flow, Transport, WorkerId};
 use crate::ipsec::Esp;
 use crate::metrics::Reason;
-use crate::overload::{Gauge, Outcome, Pressure, Turn};
+use crate::overload::{Outcome, Turn};
 use crate::state::codec::Clock;
 use crate::time::Time;
 
@@ -33,9 +34,7 @@ pub(crate) struct Worker<'a> {
     pub(super) streams: Streams,
     pub(super) intake: Intake,
     pub(super) esp: EspBuffers,
-    handover_gauge: Gauge,
-    /// Workers that this batch has posted to.
-    posted_to: Vec<WorkerId>,
+    pub(super) handovers: Handovers,
     timers_resume: Time,
     /// While it is, nothing new is taken from the kernel.
     pub(super) is_pausing: bool,
@@ -54,8 +53,7 @@ impl<'a> Worker<'a> {
             streams: Streams::new(sockets, tunnel)?,
             esp: EspBuffers::default(),
             intake: Intake::new(sockets),
-            handover_gauge: Gauge::default(),
-            posted_to: Vec::new(),
+            handovers: Handovers::default(),
             timers_resume: now,
             is_pausing: false,
         })
@@ -191,8 +189,12 @@ impl<'a> Worker<'a> {
                 true => Turn::Later,
                 false => Turn::Now,
             };
+        let handed = driver.out.handovers.len();
         if driver.handle_in_turn(flow, bytes, turn) == Outcome::Admitted {
             self.intake.note_admitted(index);
+        }
+        for handover in &mut driver.out.handovers[handed..] {
+            handover.turn = turn;
         }
     }
 
@@ -212,35 +214,6 @@ impl<'a> Worker<'a> {
         } else {
             self.driver
                 .handle_undelivered(transmit.flow, &datagrams.bytes[transmit.range.clone()]);
-        }
-    }
-
-    pub(super) fn take_handovers(&mut self, emergency: bool) {
-        let (mailbox, now) = (self.mailbox(), self.driver.now);
-        let quota = self.intake.own_quota(now);
-        let (mut taken, mut has_esp) = (0, false);
-        for handover in std::iter::from_fn(|| mailbox.take(emergency)).take(quota) {
-            taken += 1;
-            if let HandoverKind::Esp = handover.kind {
-                has_esp = true;
-                let flow = Flow {
-                    worker: self.driver.worker,
-                    ..handover.flow
-                };
-                self.open_esp(flow, &handover.bytes);
-                continue;
-            }
-            let backlog = mailbox.backlog(now - handover.posted);
-            self.driver.set_pressure(match emergency {
-                true => Pressure::NONE,
-                false => self.handover_gauge.observe(now, backlog),
-            });
-            self.driver
-                .call(|engine, now, out| engine.handle_handover(now, &handover, out));
-        }
-        // As in its socket, the ESP that is left may hide an emergency request.
-        if has_esp && taken == quota {
-            self.driver.waiting.note_unread();
         }
     }
 
@@ -282,20 +255,6 @@ impl<'a> Worker<'a> {
         }
     }
 
-    fn post_handovers(&mut self, sending: &mut Outbox) {
-        for handover in sending.handovers.drain(..) {
-            let to = handover.to;
-            if !self.crew.mailbox(to).post(handover) {
-                self.driver.count(Reason::HandoverFull);
-            } else if !self.posted_to.contains(&to) {
-                self.posted_to.push(to);
-            }
-        }
-        for to in self.posted_to.drain(..) {
-            self.crew.mailbox(to).ring();
-        }
-    }
-
     /// Leaves only datagrams in `sending`, with ESP around those that need it.
     fn queue_stream_output(&mut self, sending: &mut Outbox) {
         sending.transmits.retain_mut(|transmit| {
@@ -312,17 +271,39 @@ impl<'a> Worker<'a> {
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use std::net::{Ipv4Addr, UdpSocket};
     use std::sync::atomic::AtomicBool;
     use std::time::Instant;
 
     use super::*;
+    use crate::engine::Shared;
     use crate::flow::Side;
     use crate::io::driver::tests::driver;
     use crate::io::mailbox::tests::handover;
     use crate::io::sockets::tests::listen_anywhere;
     use crate::io::{Bell, ConnectionQuota, Epoll, Uring};
+
+    pub(in crate::io) fn crew(shared: Arc<Shared>, sockets: Vec<Vec<ListenerSocket>>) -> Crew {
+        Crew {
+            shared: shared.into(),
+            tunnels: Vec::new(),
+            xdp: None,
+            mailboxes: sockets.iter().map(|_| Mailbox::new().unwrap()).collect(),
+            sockets,
+            rx_bell: Bell::new().unwrap(),
+            quota: Arc::new(ConnectionQuota::new(0, 0, 1)),
+            origin: Instant::now(),
+            stopping: AtomicBool::new(false),
+        }
+    }
+
+    fn comes_true(probe: impl Fn() -> bool) -> bool {
+        (0..5_000).any(|_| {
+            std::thread::sleep(Duration::from_millis(1));
+            probe()
+        })
+    }
 
     fn wakes_for_every_handover_and_frees_its_address<B: Backend>() {
         let (listener, sockets) = listen_anywhere(
@@ -331,17 +312,7 @@ mod tests {
             Ipv4Addr::new(127, 82, 0, 1).into(),
             1,
         );
-        let crew = Crew {
-            shared: driver().shared.into(),
-            sockets: vec![sockets],
-            tunnels: Vec::new(),
-            xdp: None,
-            mailboxes: vec![Mailbox::new().unwrap()],
-            rx_bell: Bell::new().unwrap(),
-            quota: Arc::new(ConnectionQuota::new(0, 0, 1)),
-            origin: Instant::now(),
-            stopping: AtomicBool::new(false),
-        };
+        let crew = crew(driver().shared, vec![sockets]);
         let id = WorkerId(0);
         let served = std::thread::scope(|scope| {
             let worker = scope.spawn(|| {
@@ -353,10 +324,7 @@ mod tests {
             let served = (0..20).all(|round| {
                 mailbox.post(handover(round % 2 == 0, 0));
                 mailbox.ring();
-                (0..5_000).any(|_| {
-                    std::thread::sleep(Duration::from_millis(1));
-                    mailbox.is_empty()
-                })
+                comes_true(|| mailbox.is_empty())
             });
             crew.stop();
             worker.join().unwrap().unwrap();
@@ -364,7 +332,8 @@ mod tests {
         });
         assert!(served);
         drop(crew);
-        UdpSocket::bind(listener.address).unwrap();
+        // A child that another test is starting holds a copy until its `exec`.
+        assert!(comes_true(|| UdpSocket::bind(listener.address).is_ok()));
     }
 
     #[test]
