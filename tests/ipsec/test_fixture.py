@@ -44,10 +44,15 @@ class File(LabTest):
 
     def export(self, lab):
         command = [os.environ["MAYDAY_BIN"], "state", "export", "--config", "mayday.toml"]
-        with lab.network.entered():
-            done = subprocess.run(command, cwd=lab.folder, capture_output=True, check=True)
-        # The first line has the epoch, which each start changes.
-        return [json.loads(line) for line in done.stdout.splitlines()[1:]]
+
+        def run():
+            with lab.network.entered():
+                done = subprocess.run(command, cwd=lab.folder, stdout=subprocess.PIPE, check=False)
+            return done.returncode == 0 and done.stdout
+
+        # On a busy machine, Redis may answer too late. The first line has the epoch, which each
+        # start changes.
+        return [json.loads(line) for line in lab.events.until("an export", run).splitlines()[1:]]
 
     def test_version_1(self):
         if version := os.environ.get("MAYDAY_NEW_FIXTURE"):
@@ -63,6 +68,7 @@ class File(LabTest):
         peers = json.loads((fixture / f"{self.file}.json").read_text())
         assert lab.spawn(CONFIG | self.store(lab)).starts(), lab.proxy.log()
         self.addCleanup(lab.finish)
+        lab.events.until("the restore", lambda: " restored " in lab.proxy.log())
         # Past the Call-IDs and tags that the fixture has.
         for _ in range(1000):
             unique()

@@ -29,11 +29,11 @@ CONFIG = {
 }
 # Its capabilities, and one in place of its LimitMEMLOCK. The verifier is stricter with these.
 AS_THE_UNIT = ["setpriv", "--bounding-set=-all,+bpf,+net_admin,+net_raw,+ipc_lock"]
-# Sends a message from 16 ports until its input is closed, or for 30 s.
+# Sends a message from 16 ports until its input is closed, or for 5 minutes.
 FLOODER = """
 import select, socket, sys, time
 ports = [socket.socket(type=socket.SOCK_DGRAM) for _ in range(16)]
-end, message = time.monotonic() + 30, sys.argv[2].encode()
+end, message = time.monotonic() + 300, sys.argv[2].encode()
 while time.monotonic() < end and not select.select([0], [], [], 0)[0]:
     for port in ports * 8:
         port.sendto(message, (sys.argv[1], 5060))

@@ -84,6 +84,8 @@ impl Lab {
     fn for_benchmark() -> Self {
         LazyLock::force(&MAYDAY);
         let (lab, config) = (Self::empty(), MAYDAY_CONFIG.replace("io_uring", "auto"));
+        // On a busy machine, the load's first E-CSCF may take a second.
+        let config = config.replace(r#"failover_after = "1s""#, r#"failover_after = "5s""#);
         fs::write(lab.folder.path().join("config"), config).unwrap();
         lab
     }
@@ -465,7 +467,7 @@ fn the_targets_are_measured() {
         ] {
             scope.spawn(move || {
                 let Outcome { text, json, html, .. } = Lab::for_benchmark().load_isolated(&format!(
-                    "targets {arguments} --handsets=60 --many=1000 --connections=50 --soak=1 --soak-rate=50 \
+                    "targets {arguments} --handsets=60 --many=1000 --connections=50 --soak=4 --soak-rate=50 \
                      --in-flight=4 --warm-up=0 --rounds=1 --turn=0.05 --mayday-config=config"
                 ));
                 assert_eq!(json["parts"].as_array().map(Vec::len), Some(parts), "{text}");

@@ -21,7 +21,7 @@ pub(super) const EMERGENCY_BUFFER: usize = 32 << 20;
 const BACKLOG: i32 = 65_535;
 
 /// The rings of a process that was killed hold its sockets for a moment longer.
-const BIND_PATIENCE: Duration = Duration::from_millis(500);
+const BIND_PATIENCE: Duration = Duration::from_millis(1500);
 
 /// Finds a vanished peer in about six minutes, and seldom wakes a handset's radio.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
@@ -174,7 +174,7 @@ fn bind_alone(listener: &Listener) -> io::Result<Socket> {
             Err(error)
                 if error.kind() == io::ErrorKind::AddrInUse && start.elapsed() < BIND_PATIENCE =>
             {
-                std::thread::sleep(BIND_PATIENCE / 25);
+                std::thread::sleep(Duration::from_millis(20));
             }
             result => return result,
         }
