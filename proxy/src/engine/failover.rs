@@ -420,9 +420,11 @@ impl Proxy<'_> {
         let mut silence = false;
         if let Some(downstream) = &mut transaction.downstream {
             let impatient = downstream.failover_at <= now;
-            for attempt in &mut downstream.attempts {
-                let (was_live, was_silent) =
-                    (attempt.is_live(), attempt.standing == Standing::Waiting);
+            let count = downstream.attempts.len();
+            for (number, attempt) in (1..).zip(&mut downstream.attempts) {
+                // An earlier one that waits was recalled, and its miss is counted already.
+                let was_silent = attempt.standing == Standing::Waiting && number == count;
+                let was_live = attempt.is_live();
                 if impatient && was_live {
                     attempt.pass_over();
                 }

@@ -22,6 +22,10 @@ impl Worker<'_> {
         let (mut taken, mut has_esp) = (0, false);
         for handover in std::iter::from_fn(|| mailbox.take(emergency)).take(quota) {
             taken += 1;
+            if !emergency {
+                let backlog = mailbox.backlog(now - handover.posted);
+                self.handovers.pressure = self.handovers.gauge.observe(now, backlog);
+            }
             if let HandoverKind::Esp = handover.kind {
                 has_esp = true;
                 let flow = Flow {
@@ -31,16 +35,9 @@ impl Worker<'_> {
                 self.open_esp(flow, &handover.bytes);
                 continue;
             }
-            if !emergency {
-                let backlog = mailbox.backlog(now - handover.posted);
-                self.handovers.pressure = self.handovers.gauge.observe(now, backlog);
-            }
             self.driver.set_pressure(self.handovers.pressure);
             self.driver
                 .call(|engine, now, out| engine.handle_handover(now, &handover, out));
-        }
-        if !emergency && taken < quota {
-            self.handovers.pressure = Pressure::NONE;
         }
         // As in its socket, the ESP that is left may hide an emergency request.
         if has_esp && taken == quota {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::lab::{ANSWERED, ECSCF, HANDSET, Lab, NEVER, SCSCF, request, response};
+use crate::lab::{ANSWERED, ECSCF, HANDSET, Lab, NEVER, SCSCF, numbered, request, response};
 
 const FIRST: &str = ECSCF[0];
 const SECOND: &str = ECSCF[1];
@@ -269,6 +269,21 @@ fn when_the_last_ecscf_refuses_a_silent_one_still_gets_its_last_copies() {
         };
         assert_eq!(outcomes, expected);
         assert_eq!(ECSCF.map(|it| lab.times(it, "INVITE").len()), [5, 1]);
+    }
+}
+
+#[test]
+fn a_recalled_ecscf_is_marked_down_by_three_calls_and_no_fewer() {
+    let mut lab = Lab::new();
+    for call in 0..4 {
+        lab.reset();
+        let invite = request("INVITE", "urn:service:sos", HANDSET, "");
+        lab.receive(HANDSET, numbered(invite, call));
+        assert_eq!(lab.times(FIRST, "INVITE").is_empty(), call == 3);
+        lab.wait(1);
+        lab.tick();
+        answer(&mut lab, SECOND, "INVITE", 480);
+        lab.wait(1);
     }
 }
 
